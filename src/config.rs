@@ -1,0 +1,8 @@
+//! Settings, validated once. The rest of the crate takes a [`Config`] on trust.
+
+mod address;
+mod settings;
+
+pub(crate) use address::{Address, ListenAddress, Target, UpstreamUrl};
+pub use settings::Config;
+pub(crate) use settings::*;

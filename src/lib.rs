@@ -1,0 +1,5 @@
+//! A transparent caching sidecar proxy for Redis and Valkey.
+
+pub mod config;
+mod metrics;
+mod status;
