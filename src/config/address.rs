@@ -1,7 +1,9 @@
 //! Where the proxy listens and what it connects to.
 
 use std::fmt;
+use std::net::{IpAddr, Ipv6Addr};
 use std::path::PathBuf;
+use std::str::FromStr;
 
 use secrecy::SecretString;
 
@@ -37,6 +39,86 @@ pub(crate) enum Target {
 impl Address {
     pub fn new(host: impl Into<String>, port: u16) -> Self {
         Self { host: host.into(), port }
+    }
+
+    pub fn is_loopback(&self) -> bool {
+        self.host == "localhost" || self.host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+    }
+
+    /// Errors repeat nothing of the text: in a mistyped URL, any part may be the password.
+    pub(super) fn parse(text: &str, default_port: Option<u16>) -> Result<Self, &'static str> {
+        let (host, port) = split_port(text)?;
+        let port = match port {
+            Some(port) => port.parse().map_err(|_| "the port must be a number up to 65535")?,
+            None => default_port.ok_or("needs a port, as in 127.0.0.1:6380")?,
+        };
+        if host.contains(':') {
+            // The zone of a link-local address follows a percent sign.
+            let ip = host.split('%').next().unwrap_or(host);
+            ip.parse::<Ipv6Addr>().map_err(|_| "the IPv6 address is not valid")?;
+            return Ok(Self::new(host, port));
+        }
+        if host.is_empty() {
+            return Err("the host is missing");
+        }
+        let in_name = |c: char| c.is_ascii_alphanumeric() || matches!(c, '.' | '-' | '_');
+        let numeric = host.chars().all(|c| c.is_ascii_digit() || c == '.');
+        if !host.chars().all(in_name) || numeric && host.parse::<IpAddr>().is_err() {
+            return Err("the host is neither a name nor an IP address");
+        }
+        Ok(Self::new(host.to_ascii_lowercase(), port))
+    }
+
+    /// Also takes `6380`, for loopback, and `:6380`, for every interface.
+    pub(super) fn to_bind(text: &str) -> Result<Self, &'static str> {
+        let is_port = |text: &str| !text.is_empty() && text.bytes().all(|b| b.is_ascii_digit());
+        match text.strip_prefix(':') {
+            Some(port) if is_port(port) => Self::parse(&format!("0.0.0.0:{port}"), None),
+            None if is_port(text) => Self::parse(&format!("127.0.0.1:{text}"), None),
+            _ if text.contains("://") => Err("takes host:port, not a URL"),
+            _ => Self::parse(text, None),
+        }
+    }
+}
+
+fn split_port(text: &str) -> Result<(&str, Option<&str>), &'static str> {
+    const BRACKETS: &str = "write an IPv6 address in brackets, as in [::1]:6379";
+    if let Some(bracketed) = text.strip_prefix('[') {
+        return match bracketed.split_once(']').ok_or(BRACKETS)? {
+            (host, "") => Ok((host, None)),
+            (host, rest) => Ok((host, Some(rest.strip_prefix(':').ok_or(BRACKETS)?))),
+        };
+    }
+    match text.split_once(':') {
+        Some((_, port)) if port.contains(':') => Err(BRACKETS),
+        Some((host, port)) => Ok((host, Some(port))),
+        None => Ok((text, None)),
+    }
+}
+
+impl FromStr for ListenAddress {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.split_once(':') {
+            Some((scheme, path)) if scheme.eq_ignore_ascii_case("unix") => {
+                match path.strip_prefix("//").unwrap_or(path) {
+                    "" => Err("needs a path, as in unix:/run/nearside.sock"),
+                    path => Ok(Self::Unix(path.into())),
+                }
+            }
+            _ if text.starts_with('/') => Ok(Self::Unix(text.into())),
+            _ => Address::to_bind(text).map(Self::Tcp),
+        }
+    }
+}
+
+impl fmt::Display for ListenAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp(address) => address.fmt(f),
+            Self::Unix(path) => write!(f, "unix:{}", path.display()),
+        }
     }
 }
 

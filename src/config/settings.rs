@@ -1,15 +1,27 @@
-//! Every setting, with its default.
+//! Every setting, with its default and its range.
 
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use secrecy::SecretString;
 
-use super::{Address, ListenAddress, Target, UpstreamUrl};
+use super::schema::{Setting, choice, section, setting};
+use super::{Address, ListenAddress, UpstreamUrl};
 
-const MIB: u64 = 1 << 20;
+/// A number of bytes.
+type Size = u64;
 
-/// The proxy's settings.
+const KIB: Size = 1 << 10;
+const MIB: Size = 1 << 20;
+const GIB: Size = 1 << 30;
+const TIB: Size = 1 << 40;
+
+const DAY: Duration = Duration::from_hours(24);
+const INTERVAL: RangeInclusive<Duration> = Duration::from_millis(10)..=DAY;
+const TTL: RangeInclusive<Duration> = Duration::from_millis(1)..=DAY.saturating_mul(30);
+
+/// The proxy's settings: the defaults, or a TOML document given to [`str::parse`].
 #[derive(Clone, Debug)]
 pub struct Config {
     pub(crate) listen: Vec<ListenAddress>,
@@ -25,87 +37,98 @@ pub struct Config {
     pub(crate) limits: Limits,
     pub(crate) shutdown: ShutdownSettings,
     pub(crate) status: StatusSettings,
+    pub(crate) log: LogSettings,
 }
 
-/// TLS on the TCP listeners: on when the certificate and its key are given.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct ListenerTls {
-    pub cert_file: Option<PathBuf>,
-    pub key_file: Option<PathBuf>,
-    /// When given, clients must present a certificate that it signed.
-    pub ca_file: Option<PathBuf>,
+section! {
+    /// TLS on the TCP listeners: on when the certificate and its key are given.
+    #[derive(PartialEq)]
+    [tls] struct ListenerTls {
+        cert_file: Option<PathBuf> = None;
+        key_file: Option<PathBuf> = None;
+        /// When given, clients must present a certificate that it signed.
+        ca_file: Option<PathBuf> = None;
+    }
 }
 
-#[derive(Clone, Debug)]
-pub(crate) struct UpstreamSettings {
-    pub url: UpstreamUrl,
-    /// Beats the URL's user name.
-    pub username: Option<String>,
-    /// Beats the URL's password.
-    pub password: Option<SecretString>,
-    /// Beats both other passwords, and is read again for each new connection.
-    pub password_file: Option<PathBuf>,
-    pub sentinel_username: Option<String>,
-    pub sentinel_password: Option<SecretString>,
-    pub sentinel_password_file: Option<PathBuf>,
-    /// Clients that send no AUTH act as the proxy's own user.
-    pub lend_identity: bool,
-    pub ca_file: Option<PathBuf>,
-    pub cert_file: Option<PathBuf>,
-    pub key_file: Option<PathBuf>,
-    /// The name to send as SNI and to verify, in place of each server's host.
-    pub server_name: Option<String>,
-    pub verify: bool,
-    pub recheck_interval: Duration,
-    pub connect_timeout: Duration,
-    /// How long a connection may owe a reply while the server answers new connections.
-    pub timeout: Duration,
-    /// How long the shared connections of an identity outlive its last client.
-    pub idle_timeout: Duration,
+section! {
+    [upstream] struct UpstreamSettings {
+        url: UpstreamUrl = UpstreamUrl::default();
+        /// Beats the URL's user name.
+        username: Option<String> = None;
+        /// Beats the URL's password.
+        password: Option<SecretString> = None;
+        /// Beats both other passwords, and is read again for each new connection.
+        password_file: Option<PathBuf> = None;
+        sentinel_username: Option<String> = None;
+        sentinel_password: Option<SecretString> = None;
+        sentinel_password_file: Option<PathBuf> = None;
+        /// Clients that send no AUTH act as the proxy's own user.
+        lend_identity: bool = false;
+        ca_file: Option<PathBuf> = None;
+        cert_file: Option<PathBuf> = None;
+        key_file: Option<PathBuf> = None;
+        /// The name to send as SNI and to verify, in place of each server's host.
+        server_name: Option<String> = None;
+        verify: bool = true;
+        recheck_interval: Duration = Duration::from_secs(5), in INTERVAL;
+        connect_timeout: Duration = Duration::from_secs(2), in INTERVAL;
+        /// How long a connection may owe a reply while the server answers new connections.
+        timeout: Duration = Duration::from_secs(5), in INTERVAL;
+        /// How long the shared connections of an identity outlive its last client.
+        idle_timeout: Duration = Duration::from_secs(60), in INTERVAL;
+    }
 }
 
-#[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct TrackingSettings {
-    pub mode: Mode,
-    pub transport: Transport,
-    pub prefixes: Vec<String>,
-    pub noloop: bool,
+section! {
+    #[derive(PartialEq)]
+    [tracking] struct TrackingSettings {
+        mode: Mode = Mode::Default;
+        transport: Transport = Transport::Auto;
+        prefixes: Vec<String> = Vec::new();
+        noloop: bool = false;
+    }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Mode {
-    #[default]
-    Default,
-    OptIn,
-    OptOut,
-    Broadcast,
+choice! {
+    enum Mode {
+        #[default]
+        Default = "default",
+        OptIn = "optin",
+        OptOut = "optout",
+        Broadcast = "broadcast" | "bcast",
+    }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Transport {
-    #[default]
-    Auto,
-    Redirect,
-    Resp3,
+choice! {
+    enum Transport {
+        #[default]
+        Auto = "auto",
+        Redirect = "redirect",
+        Resp3 = "resp3",
+    }
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct CacheSettings {
-    pub max_memory: u64,
-    /// The largest reply to keep. `None` is an eighth of `max_memory`.
-    pub max_entry_size: Option<u64>,
-    pub max_ttl: Duration,
-    pub max_staleness: Duration,
-    pub consistency: Consistency,
-    pub fence: bool,
-    pub shadow: bool,
+section! {
+    #[derive(PartialEq)]
+    [cache] struct CacheSettings {
+        max_memory: Size = 64 * MIB, in 4 * KIB..=TIB;
+        /// The largest reply to keep. `None` is an eighth of `max_memory`.
+        max_entry_size: Option<Size> = None, in 1..=GIB;
+        max_ttl: Duration = Duration::from_secs(300), in TTL;
+        max_staleness: Duration = Duration::from_secs(1), in INTERVAL;
+        consistency: Consistency = Consistency::Bounded;
+        fence: bool = true;
+        shadow: bool = false;
+    }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Consistency {
-    #[default]
-    Bounded,
-    Strict,
+choice! {
+    enum Consistency {
+        #[default]
+        Bounded = "bounded",
+        Strict = "strict",
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -117,39 +140,95 @@ pub(crate) struct Rule {
     pub max_ttl: Option<Duration>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Limits {
-    pub max_clients: usize,
-    /// The largest argument of a request.
-    pub max_argument_size: u64,
-    /// Unanswered requests and unread replies held for one client.
-    pub max_client_buffer: u64,
-    /// The same, for all clients together.
-    pub max_total_buffer: u64,
-    /// Requests that wait on one shared connection.
-    pub max_in_flight: usize,
+section! {
+    #[derive(PartialEq)]
+    [limits] struct Limits {
+        max_clients: usize = 20_000, in 1..=10_000_000;
+        /// The largest argument of a request.
+        max_argument_size: Size = 512 * MIB, in KIB..=4 * GIB;
+        /// Unanswered requests and unread replies held for one client.
+        max_client_buffer: Size = GIB, in KIB..=TIB;
+        /// The same, for all clients together.
+        max_total_buffer: Size = 2 * GIB, in KIB..=TIB;
+        /// Requests that wait on one shared connection.
+        max_in_flight: usize = 500_000, in 1..=1_000_000_000;
+    }
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct ShutdownSettings {
-    /// How long to go on serving, and accepting, after SIGTERM.
-    pub delay: Duration,
-    /// How long requests in flight then have to finish.
-    pub timeout: Duration,
+section! {
+    #[derive(PartialEq)]
+    [shutdown] struct ShutdownSettings {
+        /// How long to go on serving, and accepting, after SIGTERM.
+        delay: Duration = Duration::ZERO, in Duration::ZERO..=DAY;
+        /// How long requests in flight then have to finish.
+        timeout: Duration = Duration::from_secs(5), in Duration::ZERO..=DAY;
+    }
 }
 
-#[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct StatusSettings {
-    pub show_keys: ShowKeys,
+section! {
+    #[derive(PartialEq)]
+    [status] struct StatusSettings {
+        show_keys: ShowKeys = ShowKeys::Local;
+    }
 }
 
-/// Who may see key names on the status page.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum ShowKeys {
-    Never,
-    #[default]
-    Local,
-    Always,
+choice! {
+    /// Who may see key names on the status page.
+    enum ShowKeys {
+        Never = "never",
+        #[default]
+        Local = "local",
+        Always = "always",
+    }
+}
+
+section! {
+    [log] struct LogSettings {
+        level: LogLevel = LogLevel::Info;
+        format: LogFormat = LogFormat::Text;
+    }
+}
+
+choice! {
+    enum LogLevel {
+        Error = "error",
+        Warn = "warn" | "warning",
+        #[default]
+        Info = "info",
+        Debug = "debug" | "trace",
+    }
+}
+
+choice! {
+    enum LogFormat {
+        #[default]
+        Text = "text",
+        Json = "json",
+    }
+}
+
+impl Config {
+    pub(super) fn settings() -> impl Iterator<Item = &'static Setting> + Clone {
+        const TOP_LEVEL: &[Setting] = &[
+            setting!("listen" => listen),
+            setting!("admin" => admin),
+            setting!("threads" => threads, in 1..=256),
+            setting!("rules" => rules),
+        ];
+        [
+            TOP_LEVEL,
+            ListenerTls::SETTINGS,
+            UpstreamSettings::SETTINGS,
+            TrackingSettings::SETTINGS,
+            CacheSettings::SETTINGS,
+            Limits::SETTINGS,
+            ShutdownSettings::SETTINGS,
+            StatusSettings::SETTINGS,
+            LogSettings::SETTINGS,
+        ]
+        .into_iter()
+        .flatten()
+    }
 }
 
 impl Default for Config {
@@ -166,67 +245,22 @@ impl Default for Config {
             limits: Limits::default(),
             shutdown: ShutdownSettings::default(),
             status: StatusSettings::default(),
+            log: LogSettings::default(),
         }
     }
 }
 
-impl Default for UpstreamSettings {
-    fn default() -> Self {
-        Self {
-            url: UpstreamUrl {
-                target: Target::Servers(vec![Address::new("127.0.0.1", 6379)]),
-                tls: false,
-                username: None,
-                password: None,
-            },
-            username: None,
-            password: None,
-            password_file: None,
-            sentinel_username: None,
-            sentinel_password: None,
-            sentinel_password_file: None,
-            lend_identity: false,
-            ca_file: None,
-            cert_file: None,
-            key_file: None,
-            server_name: None,
-            verify: true,
-            recheck_interval: Duration::from_secs(5),
-            connect_timeout: Duration::from_secs(2),
-            timeout: Duration::from_secs(5),
-            idle_timeout: Duration::from_secs(60),
-        }
-    }
+impl Rule {
+    pub(super) const SETTINGS: &[Setting<Self>] = &[
+        setting!("match" => pattern),
+        setting!("cache" => cache),
+        setting!("consistency" => consistency),
+        setting!("max_ttl" => max_ttl, in TTL),
+    ];
 }
 
-impl Default for CacheSettings {
+impl Default for Rule {
     fn default() -> Self {
-        Self {
-            max_memory: 64 * MIB,
-            max_entry_size: None,
-            max_ttl: Duration::from_secs(300),
-            max_staleness: Duration::from_secs(1),
-            consistency: Consistency::Bounded,
-            fence: true,
-            shadow: false,
-        }
-    }
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        Self {
-            max_clients: 20_000,
-            max_argument_size: 512 * MIB,
-            max_client_buffer: 1024 * MIB,
-            max_total_buffer: 2048 * MIB,
-            max_in_flight: 500_000,
-        }
-    }
-}
-
-impl Default for ShutdownSettings {
-    fn default() -> Self {
-        Self { delay: Duration::ZERO, timeout: Duration::from_secs(5) }
+        Self { pattern: String::new(), cache: true, consistency: None, max_ttl: None }
     }
 }

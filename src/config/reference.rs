@@ -1,0 +1,1 @@
+//! Keeps the reference page and the example file in step with the settings.

@@ -1,0 +1,208 @@
+//! Judges the settings together, once each has been read by itself.
+
+use std::fs::File;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use super::mistake::Mistake;
+use super::{Address, Config, Consistency, ListenAddress, Mode, Target, read_secret};
+
+#[derive(Clone)]
+pub(super) struct Finding {
+    /// The setting to point at.
+    pub setting: &'static str,
+    pub message: String,
+}
+
+#[derive(Default)]
+struct Findings(Vec<Finding>);
+
+impl Findings {
+    fn refuse(&mut self, wrong: bool, setting: &'static str, message: impl Into<String>) {
+        if wrong {
+            self.0.push(Finding { setting, message: message.into() });
+        }
+    }
+}
+
+impl From<Finding> for Mistake {
+    fn from(found: Finding) -> Self {
+        Self { origin: None, setting: Some(found.setting.to_owned()), message: found.message }
+    }
+}
+
+pub(super) fn conflicts(config: &Config) -> Vec<Finding> {
+    let mut found = Findings::default();
+    addresses(config, &mut found);
+    credentials(config, &mut found);
+    tls(config, &mut found);
+    caching(config, &mut found);
+    found.0
+}
+
+fn addresses(config: &Config, found: &mut Findings) {
+    found.refuse(config.listen.is_empty(), "listen", "needs at least one address");
+    for (index, address) in config.listen.iter().enumerate() {
+        let any_port = matches!(address, ListenAddress::Tcp(Address { port: 0, .. }));
+        found.refuse(
+            !any_port && config.listen[..index].contains(address),
+            "listen",
+            format!("{address} is given twice"),
+        );
+    }
+    for address in tcp_listeners(config).filter(|address| address.port != 0) {
+        found.refuse(
+            config.admin.as_ref() == Some(address),
+            "admin",
+            format!("{address} is also in listen; it needs a port of its own"),
+        );
+        let (Target::Servers(hosts) | Target::Sentinel { sentinels: hosts, .. }) =
+            &config.upstream.url.target;
+        found.refuse(
+            hosts.iter().any(|host| reaches(host, address)),
+            "listen",
+            format!("{address} is also the upstream, so the proxy would connect to itself; set upstream.url (--upstream) to the server, or listen on another port"),
+        );
+    }
+}
+
+/// Whether a connection to `host` would arrive at this listener.
+fn reaches(host: &Address, listener: &Address) -> bool {
+    let own = |address: &Address| matches!(&*address.host, "localhost" | "127.0.0.1");
+    host == listener
+        || host.port == listener.port && own(host) && (own(listener) || listener.host == "0.0.0.0")
+}
+
+fn credentials(config: &Config, found: &mut Findings) {
+    let upstream = &config.upstream;
+    let no_password = upstream.url.password.is_none()
+        && upstream.password.is_none()
+        && upstream.password_file.is_none();
+    found.refuse(
+        no_password && upstream.url.username.is_some(),
+        "upstream.url",
+        "names a user but no password; write redis://USER:PASSWORD@host, or redis://:PASSWORD@host for a password alone",
+    );
+    found.refuse(
+        no_password && upstream.username.is_some(),
+        "upstream.username",
+        "needs password or password_file; for a nopass user, any password will do",
+    );
+    found.refuse(
+        upstream.sentinel_username.is_some()
+            && upstream.sentinel_password.is_none()
+            && upstream.sentinel_password_file.is_none(),
+        "upstream.sentinel_username",
+        "needs sentinel_password or sentinel_password_file",
+    );
+}
+
+fn tls(config: &Config, found: &mut Findings) {
+    let (tls, upstream) = (&config.tls, &config.upstream);
+    for (setting, given, other, needed) in [
+        ("tls.cert_file", &tls.cert_file, "key_file", &tls.key_file),
+        ("tls.key_file", &tls.key_file, "cert_file", &tls.cert_file),
+        ("tls.ca_file", &tls.ca_file, "cert_file", &tls.cert_file),
+        ("upstream.cert_file", &upstream.cert_file, "key_file", &upstream.key_file),
+        ("upstream.key_file", &upstream.key_file, "cert_file", &upstream.cert_file),
+    ] {
+        found.refuse(
+            given.is_some() && needed.is_none(),
+            setting,
+            format!("needs {other} as well"),
+        );
+    }
+    for (setting, given) in [
+        ("upstream.ca_file", upstream.ca_file.is_some()),
+        ("upstream.cert_file", upstream.cert_file.is_some()),
+        ("upstream.server_name", upstream.server_name.is_some()),
+    ] {
+        found.refuse(
+            given && !upstream.url.tls,
+            setting,
+            "is for TLS, but the URL is not encrypted; start it with rediss://",
+        );
+    }
+}
+
+fn caching(config: &Config, found: &mut Findings) {
+    let (tracking, cache) = (&config.tracking, &config.cache);
+    found.refuse(
+        !tracking.prefixes.is_empty() && tracking.mode != Mode::Broadcast,
+        "tracking.prefixes",
+        "apply only with mode = \"broadcast\"; in other modes, use [[rules]] to choose keys",
+    );
+    let strict = cache.consistency == Consistency::Strict
+        || config.rules.iter().any(|rule| rule.consistency == Some(Consistency::Strict));
+    found.refuse(
+        strict && silences_evictions(config),
+        "tracking.noloop",
+        "cannot be combined with strict consistency, since the server then does not announce some evictions; use mode = \"broadcast\", or turn noloop off",
+    );
+    found.refuse(
+        cache.max_entry_size.is_some_and(|size| size > cache.max_memory),
+        "cache.max_entry_size",
+        "is larger than max_memory",
+    );
+}
+
+/// Finds a wrong path at start-up, and not at the first connection.
+pub(super) fn files(config: &Config) -> Vec<Finding> {
+    let mut found = Findings::default();
+    let mut check = |setting, path: &Option<PathBuf>, read: fn(&Path) -> io::Result<()>| {
+        // The path is not repeated: it may be the password itself, given to the wrong setting.
+        if let Some(Err(error)) = path.as_deref().map(read) {
+            found.refuse(true, setting, format!("cannot read the file: {error}"));
+        }
+    };
+    let (tls, upstream) = (&config.tls, &config.upstream);
+    let secret = |path: &Path| read_secret(path).map(drop);
+    let open = |path: &Path| File::open(path).map(drop);
+    check("upstream.password_file", &upstream.password_file, secret);
+    check("upstream.sentinel_password_file", &upstream.sentinel_password_file, secret);
+    check("upstream.ca_file", &upstream.ca_file, open);
+    check("upstream.cert_file", &upstream.cert_file, open);
+    check("upstream.key_file", &upstream.key_file, open);
+    check("tls.cert_file", &tls.cert_file, open);
+    check("tls.key_file", &tls.key_file, open);
+    check("tls.ca_file", &tls.ca_file, open);
+    found.0
+}
+
+pub(super) fn warnings(config: &Config) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if silences_evictions(config) {
+        warnings.push(format!(
+            "with tracking.noloop outside broadcast mode, the server does not announce some evictions: max_ttl ({}) is the bound on staleness for evicted keys",
+            humantime::format_duration(config.cache.max_ttl)
+        ));
+    }
+    if config.upstream.lend_identity {
+        warnings.extend(tcp_listeners(config).filter(|address| !address.is_loopback()).map(|address| {
+            format!("upstream.lend_identity is on and the listener {address} is not local: whoever can connect acts as the proxy's user, without a password")
+        }));
+    }
+    if config.upstream.url.tls && !config.upstream.verify {
+        warnings.push("upstream.verify is off: the server's certificate is not checked, so anyone on the path can pose as the server".to_owned());
+    }
+    if config.rules.iter().rev().skip(1).any(|rule| rule.pattern == "*") {
+        warnings.push(
+            "the rules after match = \"*\" never apply, since the first match wins".to_owned(),
+        );
+    }
+    for prefix in config.tracking.prefixes.iter().filter(|prefix| prefix.ends_with('*')) {
+        warnings.push(format!("tracking.prefixes are not patterns: {prefix:?} covers only keys that hold the star itself"));
+    }
+    warnings
+}
+
+fn silences_evictions(config: &Config) -> bool {
+    config.tracking.noloop && config.tracking.mode != Mode::Broadcast
+}
+
+fn tcp_listeners(config: &Config) -> impl Iterator<Item = &Address> {
+    config.listen.iter().filter_map(|address| match address {
+        ListenAddress::Tcp(address) => Some(address),
+        ListenAddress::Unix(_) => None,
+    })
+}
