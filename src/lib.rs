@@ -1,5 +1,6 @@
 //! A transparent caching sidecar proxy for Redis and Valkey.
 
+mod admin;
 pub mod config;
 mod metrics;
 mod status;
