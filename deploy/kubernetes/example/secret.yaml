@@ -1,0 +1,6 @@
+apiVersion: v1
+kind: Secret
+metadata:
+  name: nearside
+stringData:
+  password: only-an-example

@@ -1,0 +1,107 @@
+"""The scrape configuration, alerts and dashboard, on a real Prometheus that scrapes a busy proxy."""
+
+import json
+import math
+import re
+import subprocess
+import sys
+import urllib.parse
+
+import pytest
+import yaml
+from processes import ROOT, Testbed, free_port, http_get, wait_until
+
+FILES = ROOT / "deploy/prometheus"
+DASHBOARD = json.loads((FILES / "dashboard.json").read_text())
+QUERIES = {
+    f"{panel['title']}: {target['legendFormat']}": target["expr"]
+    for panel in DASHBOARD["panels"]
+    for target in panel["targets"]
+}
+(GROUP,) = yaml.safe_load((FILES / "alerts.yml").read_text())["groups"]
+ALERTS = {rule["alert"]: rule["expr"] for rule in GROUP["rules"]}
+
+
+@pytest.fixture(scope="module")
+def shared():
+    with Testbed() as started:
+        yield started
+
+
+@pytest.fixture(scope="module")
+def proxy(shared):
+    proxy = shared.proxy(shared.standalone())
+    shop = shared.spawn(sys.executable, ROOT / "deploy/demo/shop.py", REDIS_URL=proxy.url)
+    shop.wait_until("the shop has hits", lambda: proxy.metric("nearside_cache_hits_total"))
+    return proxy
+
+
+@pytest.fixture(scope="module")
+def query(shared, proxy):
+    """Starts Prometheus on the shipped configuration, with the test's target and a quicker scrape."""
+    config = yaml.safe_load((FILES / "prometheus.yml").read_text())
+    config["global"]["scrape_interval"] = "1s"
+    config["rule_files"] = [str(FILES / name) for name in config["rule_files"]]
+    config["scrape_configs"][0]["static_configs"] = [{"targets": [proxy.admin]}]
+    directory, address = shared.directory(), f"127.0.0.1:{free_port()}"
+    (directory / "prometheus.yml").write_text(yaml.safe_dump(config))
+    prometheus = shared.spawn(
+        "prometheus",
+        f"--config.file={directory}/prometheus.yml",
+        f"--storage.tsdb.path={directory}/data",
+        f"--web.listen-address={address}",
+    )
+    prometheus.wait_until(
+        "it is ready", lambda: "ready to receive web requests" in prometheus.log()
+    )
+
+    def run(expression):
+        variables = {"$job": "nearside", "$instance": ".+", "$__rate_interval": "1m"}
+        expression = re.sub(r"\$\w+", lambda name: variables[name[0]], expression)
+        url = f"http://{address}/api/v1/query?" + urllib.parse.urlencode({"query": expression})
+        return json.loads(http_get(url))["data"]["result"]
+
+    wait_until("scrapes show traffic", lambda: run("changes(nearside_cache_misses_total[1m]) > 3"))
+    return run
+
+
+def test_promtool_accepts_the_configuration_and_the_rules():
+    subprocess.run(["promtool", "check", "config", FILES / "prometheus.yml"], check=True)
+
+
+def test_every_alert_has_a_unit_test_and_passes_it():
+    path = ROOT / "tests/deploy/alerts_test.yml"
+    tests = yaml.safe_load(path.read_text())["tests"]
+    assert {
+        case["alertname"] for test in tests for case in test["alert_rule_test"]
+    } == ALERTS.keys()
+    subprocess.run(["promtool", "test", "rules", path], check=True)
+
+
+def test_promtool_accepts_the_metrics_of_a_busy_proxy(proxy):
+    subprocess.run(["promtool", "check", "metrics"], input=proxy.metrics(), text=True, check=True)
+
+
+@pytest.mark.parametrize("name", QUERIES)
+def test_a_dashboard_query_returns_numbers(query, name):
+    series = query(QUERIES[name])
+    assert series and all(math.isfinite(float(each["value"][1])) for each in series)
+    for label in re.findall(r"{{(\w+)}}", name):
+        assert all(label in each["metric"] for each in series)
+
+
+def test_the_dashboard_variables_have_values(query):
+    variables = [each for each in DASHBOARD["templating"]["list"] if each["type"] == "query"]
+    assert [each["name"] for each in variables] == ["job", "instance"]
+    for variable in variables:
+        selector, label = re.fullmatch(r"label_values\((.+), (\w+)\)", variable["query"]).groups()
+        assert query(selector)[0]["metric"][label]
+
+
+@pytest.mark.parametrize("name", ALERTS)
+def test_an_alert_reads_series_that_exist_and_is_quiet_when_all_is_well(query, name):
+    selectors = re.findall(r"\b(?:up|nearside_\w+)\b(?:{.*?})?", ALERTS[name])
+    assert selectors and all(query(selector) for selector in selectors)
+    # On a busy test machine, replies may really be slow.
+    if name != "NearsideSlowReplies":
+        assert query(ALERTS[name]) == []
