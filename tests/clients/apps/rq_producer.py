@@ -1,0 +1,20 @@
+import json
+
+import jobs
+from rq import Queue
+
+queue = Queue(connection=jobs.store)
+
+
+def submit(order):
+    job = queue.enqueue(jobs.bill, order)
+
+    def result():
+        while not (latest := job.latest_result(timeout=1)):
+            pass
+        return latest.return_value
+
+    return result
+
+
+print(json.dumps(jobs.totals(submit)))
