@@ -134,7 +134,7 @@ fn block_on<T>(threads: usize, work: impl Future<Output = io::Result<T>>) -> io:
         1 => runtime::Builder::new_current_thread().enable_all().build(),
         _ => runtime::Builder::new_multi_thread()
             .worker_threads(threads)
-            .thread_name("nearside")
+            .thread_name("nearside-worker")
             .enable_all()
             .build(),
     }?;

@@ -66,8 +66,7 @@ impl Watcher {
     }
 
     fn reload(&mut self) -> Result<(), ConfigError> {
-        let wanted = self.sources.load(self.file.as_ref())?;
-        let reloaded = self.running.reloaded(&wanted.config)?;
+        let reloaded = self.sources.reload(&self.running, self.file.as_ref())?;
         self.running = reloaded.config;
         self.logging.set_level(self.running.log.level);
         for setting in reloaded.need_restart {

@@ -60,6 +60,15 @@ impl SettingsFile {
     pub fn path(&self) -> &Path {
         &self.path
     }
+
+    pub(super) fn is_blank(&self) -> bool {
+        self.text.as_ref().is_ok_and(|text| text.trim().is_empty())
+    }
+
+    pub(super) fn error(&self, message: &str) -> ConfigError {
+        let origin = Some(Origin::File { path: self.path.clone(), line: None });
+        ConfigError(vec![Mistake { origin, setting: None, message: message.to_owned() }])
+    }
 }
 
 impl Sources {
@@ -136,7 +145,7 @@ impl Loader {
             // Other mistakes may be artefacts of the broken syntax, and pieces of a password.
             self.mistakes.clear();
             let line = problem.line.and_then(|line| text.lines().nth(line - 1));
-            self.mistake(&origin, line.and_then(known_key), with_quoting_hint(problem, line));
+            self.mistake(&origin, line.and_then(known_key), with_hint(problem, line));
         }
     }
 
@@ -280,9 +289,12 @@ fn known_key(line: &str) -> Option<&'static str> {
     Config::settings().map(Setting::key).chain(["match", "cache"]).find(|&key| key == word)
 }
 
-fn with_quoting_hint(mut problem: Problem, line: Option<&str>) -> Problem {
+/// Replaces the parser's message where the cause is a common one.
+fn with_hint(mut problem: Problem, line: Option<&str>) -> Problem {
     let value = line.and_then(|line| line.split_once('=')).map_or("", |(_, value)| value.trim());
-    if value.starts_with(['“', '”', '‘', '’', '„']) {
+    if line.is_some_and(|line| line.starts_with("```")) {
+        problem.message = "this is a Markdown code fence; delete the line".to_owned();
+    } else if value.starts_with(['“', '”', '‘', '’', '„']) {
         problem.message = "the quotation marks are curly; use straight ones".to_owned();
     } else if line
         .is_some_and(|line| line.split('#').next().is_some_and(|code| code.contains('\u{A0}')))

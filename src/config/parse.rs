@@ -203,8 +203,11 @@ impl Parse for Rule {
             );
         };
         let mut rule = Self::default();
-        for (key, field) in fields {
+        for (index, (key, field)) in fields.iter().enumerate() {
             match Self::SETTINGS.iter().find(|setting| setting.name == key) {
+                _ if fields[..index].iter().any(|(earlier, _)| earlier == key) => {
+                    Err("is given twice".into())
+                }
                 Some(setting) => (setting.set)(&mut rule, field),
                 None => Err(suggest::rule_key(key).into()),
             }

@@ -1,6 +1,6 @@
 //! Which settings a running proxy can take up.
 
-use super::{Config, ConfigError, LogSettings, validate};
+use super::{Config, ConfigError, LogSettings, SettingsFile, Sources, validate};
 
 pub(crate) struct Reloaded {
     pub config: Config,
@@ -11,9 +11,26 @@ pub(crate) struct Reloaded {
     pub warnings: Vec<String>,
 }
 
+impl Sources {
+    pub fn reload(
+        &self,
+        running: &Config,
+        file: Option<&SettingsFile>,
+    ) -> Result<Reloaded, ConfigError> {
+        let reloaded = running.reloaded(&self.load(file)?.config)?;
+        match file {
+            // What a failed write leaves behind must not end shadow mode or drop the rules.
+            Some(file) if file.is_blank() && !reloaded.changed.is_empty() => {
+                Err(file.error("is empty; to go back to the defaults, leave a comment in it"))
+            }
+            _ => Ok(reloaded),
+        }
+    }
+}
+
 impl Config {
     /// These settings, with those of `wanted` that need no restart.
-    pub(crate) fn reloaded(&self, wanted: &Self) -> Result<Reloaded, ConfigError> {
+    fn reloaded(&self, wanted: &Self) -> Result<Reloaded, ConfigError> {
         let config = Self {
             cache: wanted.cache.clone(),
             rules: wanted.rules.clone(),

@@ -160,6 +160,8 @@ fn a_mistake_names_its_line_its_key_and_the_nearest_valid_one() {
         ("[cache]\nmax_ttl = 300", "line 2: cache.max_ttl: 300 needs a unit"),
         ("[cache]\nmax_memory = 64MiB", "line 2: max_memory: put the value in quotes"),
         ("[cache]\nmax_ttl = “5m”", "line 2: max_ttl: the quotation marks are curly"),
+        ("```toml\n[cache]\n```", "line 1: this is a Markdown code fence"),
+        ("[[rules]]\nmatch = 'a'\nMatch = 'b'", "line 3: rules: match: is given twice"),
         ("[cache]\nfence = true\nfence = true", "line 3: fence: duplicate key"),
         ("[cache]\nfence = true\nFence = false", "line 3: cache.fence: is given twice"),
         (
@@ -272,14 +274,15 @@ fn no_message_and_no_debug_output_holds_a_password() {
     assert!(!format!("{config:?} {}", config.upstream.url).contains("hunter2"));
 }
 
+fn reload(old: &str, new: &str) -> Result<reload::Reloaded, String> {
+    let file = SettingsFile::holding("n.toml", new);
+    Sources::default().reload(&config(old, &[]), Some(&file)).map_err(|error| error.to_string())
+}
+
 #[test]
 fn a_reload_takes_the_live_settings_and_names_the_rest() {
-    let old = config("upstream.password = 'a'", &[]);
-    let new = config(
-        "threads = 2\nupstream.password = 'b'\ncache.fence = false\nlog = { level = 'warn', format = 'json' }",
-        &[],
-    );
-    let reloaded = old.reloaded(&new).unwrap();
+    let new = "threads = 2\nupstream.password = 'b'\ncache.fence = false\n[log]\nlevel = 'warn'\nformat = 'json'";
+    let reloaded = reload("upstream.password = 'a'", new).unwrap();
     assert_eq!(reloaded.changed, ["cache.fence", "log.level"]);
     assert_eq!(reloaded.need_restart, ["threads", "upstream.password", "log.format"]);
     assert_eq!((reloaded.config.threads, reloaded.config.cache.fence), (None, false));
@@ -287,9 +290,14 @@ fn a_reload_takes_the_live_settings_and_names_the_rest() {
 
 #[test]
 fn a_reload_cannot_add_strict_reads_while_noloop_is_still_running() {
-    let (old, new) =
-        (config("tracking.noloop = true", &[]), config("cache.consistency = 'strict'", &[]));
-    assert!(old.reloaded(&new).err().unwrap().to_string().contains("needs a restart"));
+    let error = reload("tracking.noloop = true", "cache.consistency = 'strict'").err().unwrap();
+    assert!(error.contains("needs a restart"), "{error}");
+}
+
+#[test]
+fn an_emptied_file_does_not_bring_back_the_defaults() {
+    assert!(reload("cache.shadow = true", "\n").err().unwrap().contains("is empty"));
+    assert_eq!(reload("cache.shadow = true", "# defaults").unwrap().changed, ["cache.shadow"]);
 }
 
 proptest! {
