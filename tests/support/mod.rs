@@ -7,8 +7,12 @@
 #![allow(dead_code, unused_imports)]
 
 pub mod client;
+pub mod cluster;
 pub mod proxy;
+pub mod relay;
+pub mod sentinel;
 pub mod server;
+pub mod tls;
 
 use std::fmt::Debug;
 use std::fs::File;
