@@ -1,0 +1,66 @@
+//! The history checker against one server, in every tracking mode and transport.
+
+use crate::checker::Strict;
+use crate::checker::nemesis::run;
+
+fn check(strict: Strict, tracking: &str) {
+    run(strict, &format!("[tracking]\n{tracking}"), &[]);
+}
+
+#[test]
+fn default_tracking_keeps_every_promise() {
+    check(Strict::ByRule, "");
+}
+
+#[test]
+fn strict_mode_is_linearizable() {
+    check(Strict::All, "");
+}
+
+#[test]
+fn optin_keeps_every_promise() {
+    check(Strict::ByRule, "mode = 'optin'");
+}
+
+#[test]
+fn optout_keeps_every_promise() {
+    check(Strict::ByRule, "mode = 'optout'");
+}
+
+#[test]
+fn broadcast_with_prefixes_keeps_every_promise() {
+    let prefixes = "prefixes = ['s', 'shared:', 'foreign:', 'pair:', 'counter:', 'expiring:']";
+    check(Strict::ByRule, &format!("mode = 'broadcast'\n{prefixes}"));
+}
+
+#[test]
+fn broadcast_is_linearizable_on_a_server_with_io_threads() {
+    // With I/O threads, only `always` keeps a reply from leaving before its write is in the file.
+    let server = ["--io-threads", "2", "--appendfsync", "always"];
+    run(Strict::All, "[tracking]\nmode = 'broadcast'", &server);
+}
+
+#[test]
+fn noloop_keeps_every_promise() {
+    check(Strict::None, "noloop = true");
+}
+
+#[test]
+fn broadcast_with_noloop_keeps_every_promise() {
+    check(Strict::ByRule, "mode = 'broadcast'\nnoloop = true");
+}
+
+#[test]
+fn resp3_transport_keeps_every_promise() {
+    check(Strict::ByRule, "transport = 'resp3'");
+}
+
+#[test]
+fn resp3_transport_with_optin_and_noloop_keeps_every_promise() {
+    check(Strict::None, "transport = 'resp3'\nmode = 'optin'\nnoloop = true");
+}
+
+#[test]
+fn resp3_transport_with_broadcast_keeps_every_promise() {
+    check(Strict::ByRule, "transport = 'resp3'\nmode = 'broadcast'");
+}
