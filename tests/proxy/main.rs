@@ -1,16 +1,32 @@
 //! The proxy in front of one real server, seen only as its clients and operators see it.
+//!
+//! `TEST_REDIS_SERVER` names the server. `TEST_SEED` and `TEST_ROUNDS` vary the differential test.
 
 #[path = "../support/mod.rs"]
 mod support;
 
-#[test]
-fn a_restarted_server_keeps_its_port_and_loses_its_keys() {
-    let mut server = support::Server::with_args(&["--requirepass", "secret"]);
-    let address = server.address();
-    assert_eq!(server.run("SET k 'a b'"), "OK");
-    assert_eq!(server.client().speaking(3).run("MGET k x"), "[a b, nil]");
-    assert_eq!(server.calls("mget"), 1);
-    server.restart();
-    assert_eq!(server.address(), address);
-    assert_eq!(server.run("GET k"), "nil");
-}
+mod commands;
+mod setup;
+mod twins;
+
+mod access;
+mod blocking;
+mod caching;
+mod connection;
+mod differential;
+mod expiry;
+mod explain;
+mod limits;
+mod memory;
+mod metrics;
+mod mget;
+mod modes;
+mod policy;
+mod protocol;
+mod pubsub;
+mod reads;
+mod recovery;
+mod scripts;
+mod shadow;
+mod silent;
+mod transactions;
