@@ -1,0 +1,45 @@
+//! The sections of the benchmark. Each starts its own processes and adds its tables to the report.
+
+mod cpu;
+mod fleet;
+mod latency;
+mod memory;
+mod scale;
+mod stalls;
+mod workloads;
+
+use crate::Result;
+use crate::lab::Lab;
+use crate::report::Report;
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum Section {
+    /// CPU time per hit and per forwarded SET, beside Redis, twemproxy and Envoy
+    Cpu,
+    /// Hits, server load, latency and throughput on traffic shaped like production's
+    Workloads,
+    /// When idle, for each client, for each entry and under churn
+    Memory,
+    /// More keys, more clients, other value sizes, threads, sockets and a cluster
+    Scale,
+    /// The slowest hits during invalidation storms, flushes and eviction
+    Stalls,
+    /// A hit, a miss, a fence, a strict read, and the time until another host's write shows
+    Latency,
+    /// What 1, 10 and 50 proxies cost one server
+    Fleet,
+}
+
+impl Section {
+    pub fn run(self, lab: &Lab, report: &mut Report) -> Result<()> {
+        match self {
+            Self::Cpu => cpu::run(lab, report),
+            Self::Workloads => workloads::run(lab, report),
+            Self::Memory => memory::run(lab, report),
+            Self::Scale => scale::run(lab, report),
+            Self::Stalls => stalls::run(lab, report),
+            Self::Latency => latency::run(lab, report),
+            Self::Fleet => fleet::run(lab, report),
+        }
+    }
+}
