@@ -1,0 +1,26 @@
+//! The store: entries, fills, eviction and admission. No sockets; time is an argument.
+//!
+//! An entry is served only while it is linked under every key that it was read from, before its
+//! deadline, and under its [`Source`]'s lease. It gets there only through a [`Ticket`] whose
+//! placeholder was linked before the read was sent and has not been removed since.
+
+mod admission;
+mod entry;
+mod eviction;
+mod fill;
+mod node;
+mod overlap;
+mod policy;
+mod source;
+mod store;
+mod top;
+
+pub use entry::{Entry, KeyHash, Lookup, Scope};
+pub use fill::Ticket;
+pub use overlap::{Keys, Write};
+pub use policy::{Policy, Terms, merge_prefixes};
+pub use source::Source;
+pub use store::Store;
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,253 @@
+//! Eviction (S3-FIFO, weighed by bytes) and the sweep that frees dead entries.
+//!
+//! A new entry waits in a small queue and moves to the main one only if it is hit there, so a scan
+//! passes through without displacing anything. The queues hold handles, not entries: an
+//! invalidation frees its entry at once and never takes the queues' lock.
+
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::node::{Item, Variant};
+use super::{Entry, KeyHash, Store};
+use crate::clock::Time;
+use crate::metrics::EvictionCause;
+
+const SMALL_QUEUE_SHARE: u64 = 10;
+/// Bounds the pause for one eviction when nearly every entry has been hit.
+const MAX_REPRIEVES: usize = 1024;
+const STEPS_PER_TIDY: usize = 512;
+/// A sweep looks at every entry, so the rest between two grows with the store.
+const REST_PER_ENTRY: Duration = Duration::from_micros(20);
+const LEAST_REST: Duration = Duration::from_millis(200);
+
+#[derive(Clone, Copy)]
+struct Handle {
+    key: KeyHash,
+    variant: Variant,
+    stamp: u16,
+}
+
+/// A FIFO that can be filtered a step at a time and keep its order.
+#[derive(Default)]
+struct Queue {
+    /// The oldest handles, which the current sweep has looked at.
+    swept: VecDeque<Handle>,
+    rest: VecDeque<Handle>,
+    sweeping: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Queues {
+    small: Queue,
+    main: Queue,
+    /// Fingerprints of entries lately evicted from the small queue; a newer one overwrites an older.
+    ghosts: Vec<u32>,
+    stamp: u16,
+    /// No entry expires before this.
+    first_deadline: Time,
+    rest_until: Time,
+}
+
+impl Queue {
+    fn len(&self) -> usize {
+        self.swept.len() + self.rest.len()
+    }
+
+    fn pop(&mut self) -> Option<Handle> {
+        self.swept.pop_front().or_else(|| self.rest.pop_front())
+    }
+
+    fn sweep_one(&mut self, keep: impl FnOnce(Handle) -> bool) {
+        match self.rest.pop_front() {
+            Some(handle) if keep(handle) => self.swept.push_back(handle),
+            Some(_) => {}
+            None => *self = Self { rest: std::mem::take(&mut self.swept), ..Self::default() },
+        }
+    }
+}
+
+impl Queues {
+    fn is_sweeping(&self) -> bool {
+        self.small.sweeping || self.main.sweeping
+    }
+
+    fn begin_sweep(&mut self) {
+        (self.small.sweeping, self.main.sweeping) = (true, true);
+        self.first_deadline = Time::NEVER;
+    }
+
+    /// Many handles point at entries that were invalidated.
+    fn is_cluttered(&self, entries: u64) -> bool {
+        (self.small.len() + self.main.len()) as u64 > entries + entries / 2 + 1024
+    }
+
+    fn ghost(&mut self, key: KeyHash, variant: Variant) -> Option<(&mut u32, u32)> {
+        let hash = key.0 ^ u64::from(variant.0);
+        let index = (hash as usize).checked_rem(self.ghosts.len())?;
+        Some((&mut self.ghosts[index], (hash >> 32) as u32 | 1))
+    }
+
+    fn remember(&mut self, handle: Handle, entries: usize) {
+        if !(entries / 2..entries * 2 + 64).contains(&self.ghosts.len()) || self.ghosts.is_empty() {
+            self.ghosts = vec![0; entries + 1];
+        }
+        if let Some((slot, fingerprint)) = self.ghost(handle.key, handle.variant) {
+            *slot = fingerprint;
+        }
+    }
+}
+
+impl Store {
+    /// Makes room for the entry that `new` builds from its queue and stamp, then has `link` link it.
+    pub(super) fn insert(
+        &self,
+        key: KeyHash,
+        variant: Variant,
+        now: Time,
+        new: impl FnOnce(bool, u16) -> Entry,
+        link: impl FnOnce(&Entry) -> bool,
+    ) -> bool {
+        let queues = &mut *self.queues.lock();
+        let in_main =
+            queues.ghost(key, variant).is_some_and(|(slot, fingerprint)| *slot == fingerprint);
+        queues.stamp = queues.stamp.wrapping_add(1);
+        let entry = new(in_main, queues.stamp);
+        let Some(room) = self.usage.limit.load(Relaxed).checked_sub(entry.cost()) else {
+            return false;
+        };
+        // After the limit was lowered, tidying brings the rest down.
+        let room = room.max(self.bytes().saturating_sub(entry.cost()));
+        while self.bytes() > room && self.free_one(queues, now) {}
+        if !link(&entry) {
+            return false;
+        }
+        let queue = if in_main { &mut queues.main } else { &mut queues.small };
+        queue.rest.push_back(Handle { key, variant, stamp: queues.stamp });
+        queues.first_deadline = queues.first_deadline.min(entry.deadline());
+        if queues.is_cluttered(self.entries()) {
+            if !queues.is_sweeping() {
+                queues.begin_sweep();
+            }
+            (0..8).for_each(|_| self.sweep_one(queues, now));
+        }
+        true
+    }
+
+    /// Frees some of what can never be served again. True while there is more to do.
+    pub fn tidy(&self, now: Time) -> bool {
+        let queues = &mut *self.queues.lock();
+        let expired = now >= queues.first_deadline.max(queues.rest_until);
+        if !queues.is_sweeping()
+            && (self.revoked.swap(false, Relaxed) || expired || queues.is_cluttered(self.entries()))
+        {
+            queues.begin_sweep();
+        }
+        (0..STEPS_PER_TIDY).all(|_| {
+            if self.bytes() > self.usage.limit.load(Relaxed) {
+                return self.free_one(queues, now);
+            }
+            let sweeping = queues.is_sweeping();
+            self.sweep_one(queues, now);
+            self.clear_rubble() || sweeping
+        })
+    }
+
+    fn sweep_one(&self, queues: &mut Queues, now: Time) {
+        let Queues { small, main, first_deadline, .. } = queues;
+        let Some(queue) = [small, main].into_iter().find(|queue| queue.sweeping) else { return };
+        queue.sweep_one(|handle| {
+            match self.inspect(handle, |entry| (entry.is_dead(now), entry.deadline())) {
+                Some((false, deadline)) => {
+                    *first_deadline = deadline.min(*first_deadline);
+                    true
+                }
+                Some((true, _)) => {
+                    self.evict(handle, now);
+                    false
+                }
+                None => false,
+            }
+        });
+        if !queues.is_sweeping() {
+            let entries = self.entries() as usize;
+            queues.rest_until = now + LEAST_REST.max(REST_PER_ENTRY.saturating_mul(entries as u32));
+            if entries < self.map.capacity() / 16 {
+                self.map.shrink_to_fit();
+            }
+        }
+    }
+
+    /// False if there is nothing left to free.
+    fn free_one(&self, queues: &mut Queues, now: Time) -> bool {
+        if self.clear_rubble() {
+            return true;
+        }
+        for reprieves in 0.. {
+            let small_is_full = self.usage.small_bytes.load(Relaxed)
+                > self.usage.limit.load(Relaxed) / SMALL_QUEUE_SHARE;
+            let from_small = (small_is_full && queues.small.len() > 0) || queues.main.len() == 0;
+            let queue = if from_small { &mut queues.small } else { &mut queues.main };
+            let Some(handle) = queue.pop() else { break };
+            // Under the map's lock, so that an invalidation sees the entry in the queue that it is
+            // counted in.
+            let reprieve = |entry: &Entry| {
+                let earned = !entry.is_dead(now) && reprieves < MAX_REPRIEVES && entry.spend_hit();
+                if earned && !entry.is_in_main() {
+                    entry.move_to_main();
+                    self.usage.small_bytes.fetch_sub(entry.cost(), Relaxed);
+                }
+                earned
+            };
+            match self.inspect(handle, reprieve) {
+                Some(true) => queues.main.rest.push_back(handle),
+                Some(false) => {
+                    if from_small {
+                        queues.remember(handle, self.entries() as usize);
+                    }
+                    self.evict(handle, now);
+                    return true;
+                }
+                None => return true,
+            }
+        }
+        false
+    }
+
+    fn clear_rubble(&self) -> bool {
+        let mut rubble = self.rubble.lock();
+        let Some(items) = rubble.last_mut() else { return false };
+        match items.next() {
+            Some((_, item)) => self.release(item),
+            None => drop(rubble.pop()),
+        }
+        true
+    }
+
+    fn inspect<R>(&self, handle: Handle, look: impl FnOnce(&Entry) -> R) -> Option<R> {
+        match self.map.get(&handle.key)?.find(|| handle.variant, |item| handle.names(item))? {
+            Item::Entry(entry) => Some(look(entry)),
+            _ => None,
+        }
+    }
+
+    fn evict(&self, handle: Handle, now: Time) {
+        let Some(item) = self.unlink(handle.key, handle.variant, |item| handle.names(item)) else {
+            return;
+        };
+        if let Item::Entry(entry) = &item
+            && !entry.source().is_revoked()
+        {
+            let cause =
+                if entry.is_dead(now) { EvictionCause::Expired } else { EvictionCause::Size };
+            self.metrics.evictions[cause].inc();
+        }
+        self.release(item);
+    }
+}
+
+impl Handle {
+    fn names(self, item: &Item) -> bool {
+        matches!(item, Item::Entry(entry) if entry.stamp() == self.stamp)
+    }
+}

@@ -1,0 +1,308 @@
+//! The map from keys to their replies: hits and invalidations.
+//!
+//! Lock order: the eviction queues, then one shard of the map. No two shards are ever held at once.
+
+use std::hash::{BuildHasher, BuildHasherDefault, Hasher};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use dashmap::DashMap;
+use hashbrown::hash_table::IntoIter;
+use parking_lot::Mutex;
+
+use super::admission::{Admission, Outcome};
+use super::eviction::Queues;
+use super::node::{Item, Node, Variant};
+use super::overlap::Overlaps;
+use super::top::TopKeys;
+use super::{Entry, KeyHash, Lookup, Scope, Source, Write};
+use crate::clock::Time;
+use crate::metrics::Metrics;
+use crate::status::KeyCount;
+
+/// Enough that growing one of them pauses its readers only briefly.
+const MAP_SHARDS: usize = 256;
+/// A key with more replies than this is freed a little at a time.
+const FREE_AT_ONCE: usize = 256;
+
+pub struct Store {
+    pub(super) map: DashMap<KeyHash, Node, BuildHasherDefault<Prehashed>>,
+    hasher: foldhash::quality::RandomState,
+    pub(super) queues: Mutex<Queues>,
+    pub(super) usage: Usage,
+    /// Replies that are unreachable already and wait to be freed.
+    pub(super) rubble: Mutex<Vec<IntoIter<(Variant, Item)>>>,
+    /// A source was revoked since the last sweep began.
+    pub(super) revoked: AtomicBool,
+    pub(super) admission: Admission,
+    pub(super) overlaps: Arc<Overlaps>,
+    pub(super) metrics: Arc<Metrics>,
+    hottest: TopKeys,
+    most_invalidated: TopKeys,
+}
+
+#[derive(Default)]
+pub(super) struct Usage {
+    pub limit: AtomicU64,
+    pub bytes: AtomicU64,
+    /// The part of `bytes` in the small queue.
+    pub small_bytes: AtomicU64,
+    pub entries: AtomicU64,
+}
+
+#[derive(Default)]
+pub(super) struct Prehashed(u64);
+
+impl Hasher for Prehashed {
+    fn write(&mut self, bytes: &[u8]) {
+        self.0 = bytes.iter().fold(self.0, |hash, &byte| hash.rotate_left(8) ^ u64::from(byte));
+    }
+
+    fn write_u64(&mut self, hash: u64) {
+        self.0 = hash;
+    }
+
+    fn finish(&self) -> u64 {
+        self.0
+    }
+}
+
+impl Store {
+    pub(crate) fn new(limit: u64, metrics: Arc<Metrics>) -> Self {
+        Self {
+            map: DashMap::with_hasher_and_shard_amount(BuildHasherDefault::new(), MAP_SHARDS),
+            hasher: Default::default(),
+            queues: Mutex::default(),
+            usage: Usage { limit: limit.into(), ..Usage::default() },
+            rubble: Mutex::default(),
+            revoked: AtomicBool::new(false),
+            admission: Admission::new(),
+            overlaps: Arc::default(),
+            metrics,
+            hottest: TopKeys::new(16),
+            most_invalidated: TopKeys::new(1),
+        }
+    }
+
+    #[inline]
+    pub fn hash(&self, key: &[u8]) -> KeyHash {
+        let mut hasher = self.hasher.build_hasher();
+        hasher.write(key);
+        KeyHash(hasher.finish())
+    }
+
+    /// Shows `serve` the entry if it may be served now. `serve` must not use the store.
+    #[inline]
+    pub fn hit<R>(
+        &self,
+        lookup: &Lookup<'_>,
+        now: Time,
+        serve: impl FnOnce(&Entry) -> R,
+    ) -> Option<R> {
+        self.peek(lookup, now, |entry| {
+            entry.touch();
+            serve(entry)
+        })
+    }
+
+    /// Like [`hit`](Self::hit), but does not count as a use of the entry.
+    #[inline]
+    pub fn peek<R>(
+        &self,
+        lookup: &Lookup<'_>,
+        now: Time,
+        show: impl FnOnce(&Entry) -> R,
+    ) -> Option<R> {
+        let variant = || self.variant(lookup.scope, lookup.args);
+        let node = self.map.get(&lookup.key)?;
+        let Item::Entry(entry) = node.find(variant, |item| item.answers(lookup))? else {
+            return None;
+        };
+        if !entry.is_fresh(now) {
+            return None;
+        }
+        if entry.keys().len() == 0 {
+            return Some(show(entry));
+        }
+        // Invalidating one of the other keys unlinks the entry there first.
+        let entry = entry.clone();
+        drop(node);
+        let variant = variant();
+        entry
+            .keys()
+            .all(|key| self.is_linked(key, variant, |item| item.holds(&entry)))
+            .then(|| show(&entry))
+    }
+
+    /// Whether nothing has invalidated an entry that was found under `key`.
+    pub fn still_holds(&self, key: KeyHash, entry: &Entry) -> bool {
+        let variant = self.variant(entry.scope(), entry.args());
+        let linked = |key| self.is_linked(key, variant, |item| item.holds(entry));
+        !entry.source().is_revoked() && linked(key) && entry.keys().all(linked)
+    }
+
+    /// The server reported a change: drops the key's replies and cancels its fills.
+    pub fn invalidate(&self, key: &[u8], now: Time) {
+        let hash = self.hash(key);
+        self.most_invalidated.note(hash, key);
+        self.admission.changed(hash, self.remove(hash), now);
+    }
+
+    /// Call once the write is queued on its connection: a fill that begins after this is behind it.
+    #[inline]
+    pub fn write_sent(&self, write: &Write, now: Time) {
+        for &key in write.keys() {
+            self.admission.changed(key, self.remove(key), now);
+        }
+    }
+
+    /// Call before the write's reply is delivered, or when it is lost. A reply read through `behind`
+    /// since [`write_sent`](Self::write_sent) came after the write, and may stay.
+    #[inline]
+    pub fn write_ended(&self, write: Write, behind: Option<&Arc<Source>>) {
+        let came_after = |key: KeyHash, source: &Arc<Source>| match self.map.get(&key).as_deref() {
+            Some(Node::One(Item::Entry(entry))) => Arc::ptr_eq(entry.source(), source),
+            Some(Node::One(Item::Placeholder(fill))) => Arc::ptr_eq(&fill.source, source),
+            _ => false,
+        };
+        for &key in write.keys() {
+            if !behind.is_some_and(|source| came_after(key, source)) {
+                self.remove(key);
+            }
+        }
+    }
+
+    /// Drops every entry and fill that depends on the source, at once. A sweep frees their memory.
+    pub fn revoke(&self, source: &Source) {
+        source.revoke();
+        self.revoked.store(true, Relaxed);
+    }
+
+    /// Counts a read towards the hottest keys; `tick` is any counter that rises by one for each.
+    #[inline]
+    pub fn note_read(&self, hash: KeyHash, key: &[u8], tick: u32) {
+        self.hottest.sample(hash, key, tick);
+    }
+
+    /// The hottest keys and the most invalidated ones.
+    pub(crate) fn top_keys(&self) -> (Vec<KeyCount>, Vec<KeyCount>) {
+        (self.hottest.list(), self.most_invalidated.list())
+    }
+
+    /// Halves their counts, so that they show recent traffic.
+    pub fn age_top_keys(&self) {
+        self.hottest.halve();
+        self.most_invalidated.halve();
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.usage.bytes.load(Relaxed)
+    }
+
+    pub fn entries(&self) -> u64 {
+        self.usage.entries.load(Relaxed)
+    }
+
+    /// A lower limit takes effect as the store is tidied.
+    pub fn set_limit(&self, limit: u64) {
+        self.usage.limit.store(limit, Relaxed);
+    }
+
+    /// The command is left out, so that a fill can be stored as another command's entry.
+    pub(super) fn variant(&self, scope: Scope, args: &[u8]) -> Variant {
+        Variant(self.hasher.hash_one((scope, args)) as u32)
+    }
+
+    pub(super) fn variant_of(&self, item: &Item) -> Variant {
+        match item {
+            Item::Entry(entry) | Item::Link(entry) => self.variant(entry.scope(), entry.args()),
+            Item::Placeholder(fill) => fill.variant,
+        }
+    }
+
+    pub(super) fn is_linked(
+        &self,
+        key: KeyHash,
+        variant: Variant,
+        wanted: impl Fn(&Item) -> bool,
+    ) -> bool {
+        self.map.get(&key).is_some_and(|node| node.find(|| variant, wanted).is_some())
+    }
+
+    /// Removes one item from under one key.
+    pub(super) fn unlink(
+        &self,
+        key: KeyHash,
+        variant: Variant,
+        wanted: impl Fn(&Item) -> bool,
+    ) -> Option<Item> {
+        let mut removed = None;
+        self.map.remove_if_mut(&key, |_, node| {
+            removed = node.remove(variant, wanted);
+            matches!(removed, Some((_, true)))
+        });
+        removed.map(|(item, _)| item)
+    }
+
+    /// Settles the accounts for an item that was unlinked, and unlinks it under its other keys.
+    pub(super) fn release(&self, item: Item) {
+        let (Item::Entry(entry) | Item::Link(entry)) = &item else { return };
+        if matches!(item, Item::Entry(_)) {
+            self.usage.subtract(entry);
+        }
+        if entry.keys().len() > 0 {
+            self.unlink_everywhere(entry);
+        }
+    }
+
+    pub(super) fn unlink_everywhere(&self, entry: &Entry) {
+        let variant = self.variant(entry.scope(), entry.args());
+        for key in entry.keys() {
+            if let Some(Item::Entry(entry)) = self.unlink(key, variant, |item| item.holds(entry)) {
+                self.usage.subtract(&entry);
+            }
+        }
+    }
+
+    #[inline]
+    fn remove(&self, key: KeyHash) -> Outcome {
+        let Some((_, node)) = self.map.remove(&key) else { return Outcome::NothingCached };
+        let mut useful = false;
+        let mut release = |item: Item| {
+            useful |= match &item {
+                Item::Entry(entry) | Item::Link(entry) => entry.was_hit(),
+                Item::Placeholder(fill) => fill.was_joined(),
+            };
+            self.release(item);
+        };
+        match node {
+            Node::One(item) => release(item),
+            Node::Many(table) => {
+                let mut items = table.into_iter();
+                items.by_ref().take(FREE_AT_ONCE).for_each(|(_, item)| release(item));
+                if items.len() > 0 {
+                    self.rubble.lock().push(items);
+                }
+            }
+        }
+        if useful { Outcome::Useful } else { Outcome::Wasted }
+    }
+}
+
+impl Usage {
+    pub fn add(&self, entry: &Entry) {
+        self.entries.fetch_add(1, Relaxed);
+        self.bytes.fetch_add(entry.cost(), Relaxed);
+        if !entry.is_in_main() {
+            self.small_bytes.fetch_add(entry.cost(), Relaxed);
+        }
+    }
+
+    fn subtract(&self, entry: &Entry) {
+        self.entries.fetch_sub(1, Relaxed);
+        self.bytes.fetch_sub(entry.cost(), Relaxed);
+        if !entry.is_in_main() {
+            self.small_bytes.fetch_sub(entry.cost(), Relaxed);
+        }
+    }
+}
