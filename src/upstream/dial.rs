@@ -1,0 +1,232 @@
+//! Opens a connection and logs in.
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use secrecy::{ExposeSecret, SecretString};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
+use tokio_rustls::rustls::pki_types::ServerName;
+
+use super::{Failure, Wire};
+use crate::config::{Address, UpstreamSettings, read_secret};
+use crate::metrics::{ConnectionKind, Metrics, UpstreamError};
+use crate::net::{self, Stream, tls};
+use crate::resp::{Frame, Protocol, encode};
+
+const KEEPALIVE: Duration = Duration::from_secs(15);
+
+/// Deliberately not `Debug`.
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+pub enum Credentials {
+    #[default]
+    Anonymous,
+    /// The proxy's own, looked up anew for each connection.
+    Proxy,
+    Sentinel,
+    /// An AUTH request that the server accepted from a client. The password is part of the
+    /// identity: one who knew an old password must not ride on a connection opened with a new one.
+    Client(Bytes),
+}
+
+/// The state that a new connection is brought to.
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+pub struct Login {
+    pub credentials: Credentials,
+    pub database: i64,
+    pub protocol: Protocol,
+}
+
+pub(super) struct Dialer {
+    settings: UpstreamSettings,
+    tls: Option<tls::Reloading<TlsConnector>>,
+    metrics: Arc<Metrics>,
+}
+
+/// A server's address, and what it resolved to last time.
+pub(super) struct Destination<'a> {
+    pub address: &'a Address,
+    pub pinned: Option<SocketAddr>,
+}
+
+impl Login {
+    pub fn of(credentials: Credentials) -> Self {
+        Self { credentials, ..Self::default() }
+    }
+}
+
+impl<'a> From<&'a Address> for Destination<'a> {
+    fn from(address: &'a Address) -> Self {
+        Self { address, pinned: None }
+    }
+}
+
+impl Dialer {
+    pub fn new(settings: UpstreamSettings, metrics: Arc<Metrics>) -> Self {
+        Self { tls: settings.url.tls.then(|| tls::connector(&settings)), settings, metrics }
+    }
+
+    /// `labels` are CLIENT SETNAME and the like, which the server is free to refuse.
+    pub async fn open(
+        &self,
+        to: Destination<'_>,
+        kind: ConnectionKind,
+        login: &Login,
+        labels: &[Bytes],
+    ) -> Result<Wire, Failure> {
+        let address = to.address;
+        let attempt = async {
+            let steps = self.steps(login)?;
+            let tcp = self.connect(to).await.map_err(|error| cannot_connect(address, error))?;
+            let greeting =
+                async { greet(self.wire(tcp, address, kind).await?, &steps, labels).await };
+            self.in_time(greeting)
+                .await
+                .map_err(|error| cannot_connect(address, self.explain(error)))?
+        };
+        attempt.await.inspect_err(|failure| {
+            let kind = if matches!(failure, Failure::Refused(_)) {
+                UpstreamError::Refused
+            } else {
+                UpstreamError::Connect
+            };
+            self.metrics.upstream_errors[kind].inc();
+        })
+    }
+
+    pub async fn connect(&self, to: Destination<'_>) -> io::Result<TcpStream> {
+        let limit = self.settings.connect_timeout;
+        if let Some(pinned) = to.pinned
+            && let Ok(Ok(stream)) = timeout(limit, TcpStream::connect(pinned)).await
+        {
+            return Ok(stream);
+        }
+        let mut failure = io::Error::other("the name has no address");
+        for address in
+            timeout(limit, tokio::net::lookup_host((&*to.address.host, to.address.port))).await??
+        {
+            match timeout(limit, TcpStream::connect(address))
+                .await
+                .map_err(io::Error::from)
+                .flatten()
+            {
+                Ok(stream) => return Ok(stream),
+                Err(error) => failure = error,
+            }
+        }
+        Err(failure)
+    }
+
+    pub async fn wire(
+        &self,
+        tcp: TcpStream,
+        address: &Address,
+        kind: ConnectionKind,
+    ) -> io::Result<Wire> {
+        net::tune(&tcp, KEEPALIVE);
+        let peer = tcp.peer_addr()?;
+        let stream: Stream = match &self.tls {
+            None => Box::new(tcp),
+            Some(tls) => {
+                let name = self.settings.server_name.as_ref().unwrap_or(&address.host).clone();
+                let name = ServerName::try_from(name).map_err(io::Error::other)?;
+                Box::new(tls.current().map_err(io::Error::other)?.connect(name, tcp).await?)
+            }
+        };
+        Ok(Wire::new(stream, peer, self.metrics.connections[kind].clone()))
+    }
+
+    /// Bounds a conversation of the proxy's own by `upstream.timeout`.
+    pub async fn in_time<T>(&self, talk: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+        let silent = |_| io::Error::new(io::ErrorKind::TimedOut, "the server does not answer");
+        timeout(self.settings.timeout, talk).await.map_err(silent)?
+    }
+
+    fn explain(&self, error: io::Error) -> String {
+        use io::ErrorKind::{ConnectionReset, InvalidData, TimedOut, UnexpectedEof};
+        match (self.tls.is_some(), error.kind()) {
+            (true, TimedOut | UnexpectedEof) => format!("TLS: {error} (does this port speak TLS?)"),
+            (true, _) => format!("TLS: {error}"),
+            (false, ConnectionReset | UnexpectedEof | InvalidData) => {
+                format!("{error} (does it need TLS, rediss://?)")
+            }
+            (false, _) => error.to_string(),
+        }
+    }
+
+    fn steps(&self, login: &Login) -> Result<Vec<Bytes>, Failure> {
+        let settings = &self.settings;
+        let auth = match &login.credentials {
+            Credentials::Anonymous => None,
+            Credentials::Client(request) => Some(request.clone()),
+            Credentials::Proxy => auth(
+                settings.username.as_deref().or(settings.url.username.as_deref()),
+                settings.password.as_ref().or(settings.url.password.as_ref()),
+                settings.password_file.as_deref(),
+            )?,
+            Credentials::Sentinel => auth(
+                settings.sentinel_username.as_deref(),
+                settings.sentinel_password.as_ref(),
+                settings.sentinel_password_file.as_deref(),
+            )?,
+        };
+        let hello = (login.protocol == Protocol::Resp3).then(|| encode::words(["HELLO", "3"]));
+        let select =
+            (login.database != 0).then(|| encode::words(["SELECT", &login.database.to_string()]));
+        Ok([auth, hello, select].into_iter().flatten().collect())
+    }
+}
+
+fn auth(
+    user: Option<&str>,
+    password: Option<&SecretString>,
+    file: Option<&Path>,
+) -> Result<Option<Bytes>, Failure> {
+    let read = |path: &Path| {
+        read_secret(path).map_err(|error| {
+            Failure::unreachable(format!("cannot read {}: {error}", path.display()))
+        })
+    };
+    let from_file = file.map(read).transpose()?;
+    Ok(match (user, from_file.as_ref().or(password).map(ExposeSecret::expose_secret)) {
+        (None, None) => None,
+        (None, Some(password)) => Some(encode::words(["AUTH", password])),
+        (Some(user), password) => Some(encode::words(["AUTH", user, password.unwrap_or_default()])),
+    })
+}
+
+async fn greet(
+    mut wire: Wire,
+    steps: &[Bytes],
+    labels: &[Bytes],
+) -> io::Result<Result<Wire, Failure>> {
+    steps.iter().chain(labels).for_each(|request| wire.output.push(request));
+    for index in 0..steps.len() + labels.len() {
+        let reply = wire.frame().await?;
+        let frame = Frame(&reply);
+        let turned_away =
+            ["NOAUTH", "DENIED", "ERR max number"].iter().any(|prefix| frame.fails_with(prefix));
+        if turned_away || (index < steps.len() && frame.is_error()) {
+            // A server without AUTH quotes the arguments of what it does not know.
+            let quotes_password =
+                frame.fails_with("ERR unknown command") && steps.get(index).is_some_and(is_auth);
+            let reply =
+                if quotes_password { encode::error("ERR unknown command 'AUTH'") } else { reply };
+            return Ok(Err(Failure::Refused(reply[..].into())));
+        }
+    }
+    Ok(Ok(wire))
+}
+
+fn is_auth(request: &Bytes) -> bool {
+    Frame(request).item(0).is("AUTH")
+}
+
+fn cannot_connect(address: &Address, cause: impl std::fmt::Display) -> Failure {
+    Failure::unreachable(format!("cannot connect to the upstream at {address}: {cause}"))
+}
