@@ -2,6 +2,7 @@
 
 use std::marker::PhantomData;
 
+use parking_lot::Mutex;
 use prometheus::core::Collector;
 use prometheus::{
     Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
@@ -166,7 +167,9 @@ pub(crate) struct Metrics {
     pub client_buffer_bytes: IntGauge,
     pub refusals: By<Refusal, IntCounter>,
     pub connections: By<ConnectionKind, IntGauge>,
-    pub shard_caching: IntGaugeVec,
+    shard_caching: IntGaugeVec,
+    /// The labels that `shard_caching` has now.
+    shards: Mutex<Vec<String>>,
     pub upstream_errors: By<UpstreamError, IntCounter>,
     pub upstream_latency: Histogram,
     pub barrier_latency: Histogram,
@@ -271,8 +274,22 @@ impl Metrics {
                 "Attempts to reload the settings.",
                 "result",
             )?,
+            shards: Mutex::default(),
             registry: r.0,
         })
+    }
+
+    /// Says which shards there are, and whether each is caching.
+    pub fn set_shards<'a>(&self, shards: impl Iterator<Item = (&'a str, bool)>) {
+        let mut known = self.shards.lock();
+        let before = std::mem::take(&mut *known);
+        for (address, caching) in shards {
+            self.shard_caching.with_label_values(&[address]).set(caching.into());
+            known.push(address.into());
+        }
+        for gone in before.iter().filter(|address| !known.contains(address)) {
+            let _ = self.shard_caching.remove_label_values(&[gone]);
+        }
     }
 }
 

@@ -1,0 +1,180 @@
+//! `nearside check`: starts the real upstream side, and reports what it finds. It writes no key.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+
+use crate::config::{self, Config};
+use crate::metrics::ConnectionKind;
+use crate::net::tls;
+use crate::resp::Frame;
+use crate::server;
+use crate::upstream::{Credentials, Login, Shard};
+
+const PROXY_RULES: &str = "+client|id +client|tracking +subscribe +ping &__redis__:invalidate";
+
+/// What a failure's text contains, and what to do about it. The first match counts.
+const REMEDIES: &[(&[&str], &str)] = &[
+    (
+        &["NOAUTH"],
+        "give the proxy a password: in the URL, in upstream.password or in upstream.password_file (upstream.sentinel_password for sentinels)",
+    ),
+    (&["WRONGPASS", "ERR AUTH"], "check the user name and the password, and that the user is on"),
+    (
+        &["UnknownIssuer", "BadSignature"],
+        "set upstream.ca_file to the CA that signed the server's certificate",
+    ),
+    (
+        &["not valid for name", "NotValidForName"],
+        "connect by a name in the certificate, or set upstream.server_name",
+    ),
+    (
+        &["CertificateRequired", "HandshakeFailure"],
+        "the server wants a client certificate: set upstream.cert_file and upstream.key_file",
+    ),
+    (
+        &["TLS"],
+        "use rediss:// for a port that speaks TLS and redis:// for one that does not, and check the certificates",
+    ),
+    (&["no primary named"], "end the URL with a name that SENTINEL MASTERS lists"),
+    (&["lookup address", "has no address"], "check the host name in upstream.url"),
+    (
+        &["cannot connect"],
+        "check upstream.url, that the server is running, and that nothing between blocks the port",
+    ),
+    (
+        &["allows no tracking"],
+        "this server cannot be cached from; the proxy would forward every request",
+    ),
+];
+
+struct Report<'a> {
+    out: &'a mut dyn Write,
+    passed: bool,
+}
+
+/// Connects as the proxy would, and writes a report with the cause and the remedy of each failure.
+/// True if the proxy would cache.
+pub async fn check(config: Config, report: &mut dyn Write) -> bool {
+    let mut report = Report { out: report, passed: true };
+    run(config, &mut report).await.is_ok() && report.passed
+}
+
+async fn run(config: Config, report: &mut Report<'_>) -> io::Result<()> {
+    report.fact("settings", "valid")?;
+    if let Some(Err(error)) = tls::acceptor(&config.tls).map(|tls| tls.current()) {
+        report.failure(&error.to_string(), Some("check the files under [tls]"))?;
+    }
+    report.fact("upstream", &config.upstream.url.to_string())?;
+    let stop = CancellationToken::new();
+    let _stop_on_return = stop.clone().drop_guard();
+    let proxy = server::start(config.clone(), stop).map_err(io::Error::other)?;
+    let routing = match proxy.upstream.first_routing().await {
+        Ok(routing) => routing,
+        Err(failure) => return report.failure(&failure.to_string(), None),
+    };
+    let shards = routing.shards();
+    report.fact(
+        "topology",
+        &format!(
+            "{}, {} shard{}",
+            routing.topology.name(),
+            shards.len(),
+            if shards.len() == 1 { "" } else { "s" }
+        ),
+    )?;
+    for shard in shards {
+        report.fact("shard", &shard.address.to_string())?;
+        check_shard(shard, &config, report).await?;
+    }
+    if report.passed {
+        report.fact(
+            "result",
+            "the proxy can cache; each application user also needs +client|tracking +pttl",
+        )?;
+    }
+    Ok(())
+}
+
+async fn check_shard(
+    shard: &Arc<Shard>,
+    config: &Config,
+    report: &mut Report<'_>,
+) -> io::Result<()> {
+    let _ = timeout(config.upstream.timeout, shard.settled.cancelled()).await;
+    let status = shard.status();
+    if let Some(problem) = status.problem {
+        let acl = format!("add to the proxy's user: ACL SETUSER <user> {PROXY_RULES}");
+        let transport = "set tracking.transport to \"auto\", which falls back on RESP3";
+        let may_fall_back = config.tracking.transport == config::Transport::Redirect
+            && problem.contains("allows no tracking: ERR");
+        let remedy =
+            problem.contains("NOPERM").then_some(&*acl).or(may_fall_back.then_some(transport));
+        return report.failure(&problem, remedy);
+    }
+    report.fact(
+        "  transport",
+        &format!("{}, mode {}", status.transport, config.tracking.mode.as_str()),
+    )?;
+    if let Some(why) = shard.why_not_redirect() {
+        let remedy = if why.contains("NOPERM") {
+            format!("; for REDIRECT the user needs {PROXY_RULES}")
+        } else {
+            String::new()
+        };
+        report.fact("  note", &format!("REDIRECT was refused: {why}{remedy}"))?;
+    }
+    match shard.time_barrier().await {
+        Some(took) if took < config.cache.max_staleness => {
+            report.fact("  barrier", &format!("{:.2} ms", took.as_secs_f64() * 1000.0))?;
+        }
+        _ => report.failure(
+            "the barrier did not come back within cache.max_staleness",
+            Some("raise it, or find what slows the server"),
+        )?,
+    }
+    check_rights(shard, report).await
+}
+
+/// What the proxy can do without, at a price.
+async fn check_rights(shard: &Shard, report: &mut Report<'_>) -> io::Result<()> {
+    let Ok(mut wire) =
+        shard.dial(ConnectionKind::Control, &Login::of(Credentials::Proxy), &[]).await
+    else {
+        return Ok(());
+    };
+    for (request, price) in [
+        (
+            ["INFO", "commandstats"],
+            "INFO is denied (+info): max_ttl is the bound for SWAPDB and ACL edits made elsewhere",
+        ),
+        (
+            ["COMMAND", "COUNT"],
+            "COMMAND is denied (+command): new and module commands are fenced, and cannot be routed by key",
+        ),
+    ] {
+        if wire.call(request).await.is_ok_and(|reply| Frame(&reply).is_error()) {
+            report.fact("  warning", price)?;
+        }
+    }
+    Ok(())
+}
+
+impl Report<'_> {
+    fn fact(&mut self, subject: &str, finding: &str) -> io::Result<()> {
+        writeln!(self.out, "{:<13} {finding}", format!("{subject}:"))
+    }
+
+    fn failure(&mut self, cause: &str, remedy: Option<&str>) -> io::Result<()> {
+        self.passed = false;
+        let known =
+            REMEDIES.iter().find(|(signs, _)| signs.iter().any(|sign| cause.contains(sign)));
+        self.fact("FAILED", cause)?;
+        self.fact(
+            "remedy",
+            remedy.or(known.map(|(_, remedy)| *remedy)).unwrap_or("see the server's log"),
+        )
+    }
+}

@@ -1,0 +1,269 @@
+//! A client's requests in flight on shared connections, and their replies, in the client's order.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::task::Waker;
+
+use bytes::Bytes;
+
+use super::courier::Errand;
+use super::routes::Place;
+use super::shadow::Shadow;
+use crate::cache::{Entry, Source, Write};
+use crate::command::{Command, Signal};
+use crate::upstream::{Failure, Mailbox, Outcome, ReplyTo};
+
+/// A shared connection cannot stop reading for one client, so all that a client has in flight may
+/// come to lie here unread. The window aims to keep that to this much.
+const WINDOW_BYTES: usize = 8 << 20;
+const WINDOW: std::ops::RangeInclusive<usize> = 4..=256;
+/// Hits that wait behind a forwarded request count too.
+const MAX_SLOTS: usize = 1024;
+const KEPT_WHEN_IDLE: usize = 32;
+
+pub struct Pipeline {
+    slots: VecDeque<Slot>,
+    /// The number of the first slot.
+    first: u64,
+    mailbox: Arc<Mailbox>,
+    unanswered: usize,
+    /// Bytes of requests, and of replies that have come.
+    pub request_bytes: usize,
+    pub reply_bytes: usize,
+    /// Follows the largest of the recent replies.
+    reply_size: usize,
+    pub writes: usize,
+    /// Reads that are not in line on the client's connection, so that a write could overtake them.
+    pub detached: usize,
+    pub signals: Spots,
+    /// Forwarded requests that announce nothing.
+    pub quiet: Spots,
+}
+
+/// Counts requests, and knows whether they are all on one shard.
+#[derive(Default)]
+pub struct Spots {
+    count: usize,
+    shard: Option<usize>,
+}
+
+pub struct Slot {
+    pub reply: Reply,
+    /// `None` for a hit or a message.
+    pub sent: Option<Sent>,
+    /// A barrier must pass before it is delivered.
+    pub fenced: bool,
+}
+
+pub enum Reply {
+    Awaited,
+    Entry(Entry),
+    Bytes(Bytes),
+    /// It may have to be sent again.
+    Unsettled(Outcome),
+}
+
+pub struct Sent {
+    pub request: Bytes,
+    pub command: Command,
+    pub place: Place,
+    pub detached: bool,
+    pub write: Write,
+    pub extra: Option<Box<Extra>>,
+}
+
+pub enum Extra {
+    /// The written key is being read back through this source.
+    ReadBack(Arc<Source>),
+    Shadow(Shadow),
+}
+
+impl Default for Pipeline {
+    fn default() -> Self {
+        Self {
+            slots: VecDeque::new(),
+            first: 0,
+            mailbox: Arc::default(),
+            unanswered: 0,
+            request_bytes: 0,
+            reply_bytes: 0,
+            reply_size: WINDOW_BYTES / 64,
+            writes: 0,
+            detached: 0,
+            signals: Spots::default(),
+            quiet: Spots::default(),
+        }
+    }
+}
+
+impl Pipeline {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.slots.is_empty()
+    }
+
+    #[inline]
+    pub fn is_answered(&self) -> bool {
+        self.unanswered == 0
+    }
+
+    #[inline]
+    pub fn has_room(&self) -> bool {
+        let fits =
+            self.unanswered * self.reply_size < WINDOW_BYTES && self.unanswered < *WINDOW.end();
+        (fits || self.unanswered < *WINDOW.start()) && self.slots.len() < MAX_SLOTS
+    }
+
+    /// For the request that is pushed next.
+    #[inline]
+    pub fn reply_to(&self) -> ReplyTo {
+        ReplyTo { mailbox: self.mailbox.clone(), number: self.first + self.slots.len() as u64 }
+    }
+
+    #[inline]
+    pub fn push_sent(&mut self, sent: Sent) {
+        self.unanswered += 1;
+        self.request_bytes += sent.request.len();
+        self.writes += usize::from(sent.command.may_write());
+        self.detached += usize::from(sent.detached);
+        if sent.command.signal != Signal::Never {
+            self.signals.add(sent.place.shard);
+        }
+        if !sent.command.announces {
+            self.quiet.add(sent.place.shard);
+        }
+        self.slots.push_back(Slot { reply: Reply::Awaited, sent: Some(sent), fenced: false });
+    }
+
+    pub fn push_ready(&mut self, reply: Reply, fenced: bool) {
+        self.reply_bytes += reply.len();
+        self.slots.push_back(Slot { reply, sent: None, fenced });
+    }
+
+    /// Takes in the replies that have come. `unsettled` says which errors are worth another try.
+    #[inline]
+    pub fn collect(
+        &mut self,
+        waker: &Waker,
+        fence_signals: bool,
+        unsettled: impl Fn(&[u8]) -> bool,
+    ) {
+        if self.unanswered == 0 {
+            return;
+        }
+        self.mailbox.collect(waker, |number, outcome| {
+            let Some(slot) = self.slots.get_mut((number - self.first) as usize) else { return };
+            self.unanswered -= 1;
+            match outcome {
+                Ok(reply) if !unsettled(&reply) => {
+                    self.reply_size = reply.len().max(self.reply_size - self.reply_size / 16);
+                    self.reply_bytes += reply.len();
+                    slot.settle(reply, fence_signals);
+                }
+                outcome => slot.reply = Reply::Unsettled(outcome),
+            }
+        });
+    }
+
+    #[inline]
+    pub fn front(&self) -> Option<&Slot> {
+        self.slots.front()
+    }
+
+    #[inline]
+    pub fn pop(&mut self) -> Option<Slot> {
+        let slot = self.slots.pop_front()?;
+        self.first += 1;
+        self.reply_bytes -= slot.reply.len();
+        if let Some(sent) = &slot.sent {
+            self.request_bytes -= sent.request.len();
+            self.writes -= usize::from(sent.command.may_write());
+            self.detached -= usize::from(sent.detached);
+            self.signals.count -= usize::from(sent.command.signal != Signal::Never);
+            self.quiet.count -= usize::from(!sent.command.announces);
+        }
+        Some(slot)
+    }
+
+    /// Call just before a barrier is asked for: it will do for every reply that has come.
+    pub fn clear_fences(&mut self) {
+        self.slots.iter_mut().for_each(|slot| slot.fenced = false);
+    }
+
+    /// The first request, if it is unsettled, and what became of it. Call when all are answered.
+    pub fn unsettled(&self) -> Option<(Errand, Place, Outcome)> {
+        let Some(Slot { reply: Reply::Unsettled(outcome), sent: Some(first), .. }) =
+            self.slots.front()
+        else {
+            return None;
+        };
+        let overtakes = |later: &Slot| {
+            let ran = !matches!(&later.reply, Reply::Unsettled(outcome) if !matches!(outcome, Err(Failure::Lost)));
+            ran && later.sent.as_ref().map_or(first.command.may_write(), |later| {
+                (first.command.may_write() || later.command.may_write())
+                    && later.place.slot == first.place.slot
+            })
+        };
+        let errand = Errand {
+            overtaken: self.slots.iter().skip(1).any(overtakes),
+            ..Errand::new(first.request.clone(), first.command, first.place.slot)
+        };
+        Some((errand, first.place, outcome.clone()))
+    }
+
+    pub fn settle_first(&mut self, reply: Bytes, fence_signals: bool) {
+        if let Some(slot) = self.slots.front_mut() {
+            self.reply_bytes += reply.len();
+            slot.sent.iter_mut().for_each(|sent| sent.extra = None);
+            slot.settle(reply, fence_signals);
+        }
+    }
+
+    #[inline]
+    pub fn rest(&mut self) {
+        if self.slots.capacity() > KEPT_WHEN_IDLE {
+            self.slots.shrink_to(KEPT_WHEN_IDLE);
+            self.mailbox.shrink(KEPT_WHEN_IDLE);
+        }
+    }
+}
+
+impl Slot {
+    #[inline]
+    fn settle(&mut self, reply: Bytes, fence_signals: bool) {
+        self.fenced = self
+            .sent
+            .as_ref()
+            .is_some_and(|sent| sent.command.signal.needs_fence(&reply, fence_signals));
+        self.reply = Reply::Bytes(reply);
+    }
+}
+
+impl Reply {
+    #[inline]
+    fn len(&self) -> usize {
+        match self {
+            Self::Entry(entry) => entry.reply().len(),
+            Self::Bytes(bytes) => bytes.len(),
+            Self::Awaited | Self::Unsettled(_) => 0,
+        }
+    }
+}
+
+impl Spots {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.count == 0
+    }
+
+    #[inline]
+    pub fn any_away_from(&self, shard: usize) -> bool {
+        self.count > 0 && self.shard != Some(shard)
+    }
+
+    #[inline]
+    fn add(&mut self, shard: usize) {
+        self.shard = (!self.any_away_from(shard)).then_some(shard);
+        self.count += 1;
+    }
+}

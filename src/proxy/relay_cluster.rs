@@ -1,0 +1,141 @@
+//! A client's own connections to a cluster, made to look like one.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::Closed;
+use super::courier::Errand;
+use super::session::Session as ClientSession;
+use super::spread::{CROSSSLOT, Parts, merge_replies};
+use super::state::Phase;
+use crate::command::{Channels, Command, Keys, Kind, Merge, Session};
+use crate::resp::{Frame, OwnedRequest, encode};
+use crate::upstream::Shard;
+
+impl ClientSession {
+    pub async fn relay_in_cluster(
+        &mut self,
+        request: &OwnedRequest,
+        command: Command,
+    ) -> Result<Bytes, Closed> {
+        let view = request.view();
+        let session = if let Kind::Session(session) = command.kind { Some(session) } else { None };
+        let shards_where = |wanted: &dyn Fn(&super::own::Own) -> bool| -> Vec<Arc<Shard>> {
+            self.owns
+                .connections
+                .iter()
+                .filter(|own| wanted(own))
+                .map(|own| own.shard.clone())
+                .collect()
+        };
+        let shards = match session {
+            Some(Session::Unsubscribe(Channels::Sharded)) if view.count() == 1 => {
+                let shards = shards_where(&|own| own.count(Channels::Sharded) > 0);
+                return self.unsubscribe_everywhere(request, command, shards).await;
+            }
+            Some(
+                Session::Subscribe(Channels::Sharded) | Session::Unsubscribe(Channels::Sharded),
+            ) => Vec::new(),
+            Some(Session::Subscribe(_) | Session::Unsubscribe(_)) => {
+                shards_where(&|own| own.count(Channels::Exact) + own.count(Channels::Pattern) > 0)
+            }
+            // Only a subscribed connection answers as one.
+            _ if self.is_resp2_subscriber() => {
+                shards_where(&|own| own.is_subscribed()).into_iter().take(1).collect()
+            }
+            Some(Session::Multi) if view.count() == 1 => {
+                self.state.phase = Phase::Gathering(Box::default());
+                return Ok(encode::OK);
+            }
+            Some(Session::Watch) => return self.watch(request, command).await,
+            Some(Session::Unwatch) => shards_where(&|own| own.is_watching()),
+            Some(Session::Tracking)
+                if ["redirect", "optin", "optout"]
+                    .iter()
+                    .any(|word| view.find(3, word).is_some()) =>
+            {
+                return Ok(encode::own_error(
+                    "REDIRECT, OPTIN and OPTOUT cannot span the shards of a cluster",
+                ));
+            }
+            Some(Session::Tracking | Session::Monitor) => self.routes.routing.shards().to_vec(),
+            Some(Session::Auth | Session::Hello) => shards_where(&|_| true),
+            _ => return self.spread_on_own(request, command).await,
+        };
+        if shards.is_empty() {
+            return self.ask_own(request, command).await;
+        }
+        let mut replies = Vec::new();
+        for shard in shards {
+            replies.push(self.ask_own_at(shard, request, command).await?);
+        }
+        Ok(merge_replies(Merge::Agree, &replies, &[]))
+    }
+
+    pub async fn ask_own_at(
+        &mut self,
+        shard: Arc<Shard>,
+        request: &OwnedRequest,
+        command: Command,
+    ) -> Result<Bytes, Closed> {
+        let errand =
+            Errand { shard: Some(shard), ..Errand::new(request.bytes().clone(), command, None) };
+        self.run_on_own(&errand, &[(request, command)]).await
+    }
+
+    async fn spread_on_own(
+        &mut self,
+        request: &OwnedRequest,
+        command: Command,
+    ) -> Result<Bytes, Closed> {
+        if !super::dispatch::spreads(request.view(), command) {
+            return self.ask_own(request, command).await;
+        }
+        let Parts { errands, assembly } = self.parts(request.view(), command);
+        let mut replies = Vec::new();
+        for errand in errands {
+            let part = OwnedRequest::new(Frame(&errand.request).items().filter_map(Frame::text));
+            replies.push(self.run_on_own(&errand, &[(&part, command)]).await?);
+        }
+        Ok(assembly.assemble(&replies))
+    }
+
+    /// Each shard confirms its own channels, and the client hears them all.
+    async fn unsubscribe_everywhere(
+        &mut self,
+        request: &OwnedRequest,
+        command: Command,
+        mut shards: Vec<Arc<Shard>>,
+    ) -> Result<Bytes, Closed> {
+        let last = shards.pop();
+        for shard in shards {
+            let confirmation = self.ask_own_at(shard, request, command).await?;
+            self.client.output.push(&confirmation);
+        }
+        match last {
+            Some(shard) => self.ask_own_at(shard, request, command).await,
+            None => self.ask_own(request, Command { keys: Keys::None, ..command }).await,
+        }
+    }
+
+    /// EXEC runs on one connection, and only that one's watches can stop it.
+    async fn watch(&mut self, request: &OwnedRequest, command: Command) -> Result<Bytes, Closed> {
+        let place = self.routes.place(request.view(), command.keys);
+        if self
+            .watched_shard()
+            .zip(self.routes.shard(place))
+            .is_some_and(|(watched, shard)| !Arc::ptr_eq(&watched, shard))
+        {
+            return Ok(CROSSSLOT);
+        }
+        let reply = self.ask_own(request, command).await?;
+        // A redirect took it to another shard than the earlier watches.
+        let is_split = self.owns.connections.iter().filter(|own| own.is_watching()).count() > 1;
+        if is_split { Err(Closed) } else { Ok(reply) }
+    }
+
+    pub fn watched_shard(&self) -> Option<Arc<Shard>> {
+        self.owns.connections.iter().find(|own| own.is_watching()).map(|own| own.shard.clone())
+    }
+}
