@@ -133,6 +133,15 @@ impl Loader {
         let origin = Origin::File { path: file.path.clone(), line: None };
         let text = match &file.text {
             Ok(text) => text.replace("\r\n", "\n").replace('\r', "\n"),
+            // A URL given for the file's name may hold a password.
+            Err(_) if file.path.to_string_lossy().contains("://") => {
+                let origin = Origin::Flag("--config");
+                return self.mistake(
+                    &origin,
+                    None,
+                    "takes a file; a URL goes to --upstream".into(),
+                );
+            }
             Err(why) => {
                 return self.mistake(&origin, None, format!("cannot be read: {why}").into());
             }
