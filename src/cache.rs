@@ -19,7 +19,7 @@ pub use entry::{Entry, KeyHash, Lookup, Scope};
 pub use fill::Ticket;
 pub use overlap::{Keys, Write};
 pub use policy::{Policy, Terms, merge_prefixes};
-pub use source::Source;
+pub use source::{Line, Source};
 pub use store::Store;
 
 #[cfg(test)]

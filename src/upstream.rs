@@ -38,7 +38,6 @@ pub use dial::{Credentials, Login};
 pub use failure::{Failure, Outcome};
 pub use fetch::Fetch;
 pub use lane::Lane;
-pub use link::Transport;
 pub use mailbox::{Mailbox, ReplyTo};
 pub use routing::{Routing, Topology};
 pub use shard::Shard;

@@ -12,11 +12,21 @@ const REVOKED: u64 = 0;
 #[derive(Debug)]
 pub struct Source {
     lease: AtomicU64,
+    pub(super) line: Line,
 }
 
+/// Stands for one connection, on which requests run in the order that they were queued.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Line(pub u64);
+
 impl Source {
+    #[cfg(any(test, feature = "internals"))]
     pub fn new(lease: Time) -> Arc<Self> {
-        Arc::new(Self { lease: AtomicU64::new(lease.0.max(REVOKED + 1)) })
+        Self::on(Line::default(), lease)
+    }
+
+    pub fn on(line: Line, lease: Time) -> Arc<Self> {
+        Arc::new(Self { lease: AtomicU64::new(lease.0.max(REVOKED + 1)), line })
     }
 
     #[inline]

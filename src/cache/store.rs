@@ -15,7 +15,7 @@ use super::eviction::Queues;
 use super::node::{Item, Node, Variant};
 use super::overlap::Overlaps;
 use super::top::TopKeys;
-use super::{Entry, KeyHash, Lookup, Scope, Source, Write};
+use super::{Entry, KeyHash, Line, Lookup, Scope, Source, Write};
 use crate::clock::Time;
 use crate::metrics::Metrics;
 use crate::status::KeyCount;
@@ -156,17 +156,18 @@ impl Store {
         }
     }
 
-    /// Call before the write's reply is delivered, or when it is lost. A reply read through `behind`
-    /// since [`write_sent`](Self::write_sent) came after the write, and may stay.
+    /// Call before the write's reply is delivered, or when it is lost. What was read on the write's
+    /// own `line` since [`write_sent`](Self::write_sent) came after it, and may stay.
     #[inline]
-    pub fn write_ended(&self, write: Write, behind: Option<&Arc<Source>>) {
-        let came_after = |key: KeyHash, source: &Arc<Source>| match self.map.get(&key).as_deref() {
-            Some(Node::One(Item::Entry(entry))) => Arc::ptr_eq(entry.source(), source),
-            Some(Node::One(Item::Placeholder(fill))) => Arc::ptr_eq(&fill.source, source),
-            _ => false,
-        };
+    pub fn write_ended(&self, write: Write, line: Option<Line>) {
         for &key in write.keys() {
-            if !behind.is_some_and(|source| came_after(key, source)) {
+            let read_on = match self.map.get(&key).as_deref() {
+                None => continue,
+                Some(Node::One(Item::Entry(entry))) => Some(entry.source().line),
+                Some(Node::One(Item::Placeholder(fill))) => Some(fill.source.line),
+                Some(_) => None,
+            };
+            if line.is_none() || line != read_on {
                 self.remove(key);
             }
         }

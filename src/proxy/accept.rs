@@ -13,6 +13,7 @@ use tokio_util::task::TaskTracker;
 
 use super::Proxy;
 use super::session::Session;
+use crate::clock::Time;
 use crate::metrics::Refusal;
 use crate::net::tls::Reloading;
 use crate::net::{self, Accepted, Listener, Stream};
@@ -20,6 +21,7 @@ use crate::net::{self, Accepted, Listener, Stream};
 /// The server's own default.
 const KEEPALIVE: Duration = Duration::from_secs(300);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(20);
 /// The server's own words, which client libraries know.
 const FULL: &[u8] = b"-ERR max number of clients reached\r\n";
@@ -35,6 +37,7 @@ pub async fn accept(
     clients: &TaskTracker,
 ) {
     let mut reserve = File::open("/dev/null").ok();
+    let mut warned: Option<Time> = None;
     loop {
         match listener.accept().await {
             Ok(accepted) => admit(proxy, accepted, tls, clients),
@@ -44,7 +47,10 @@ pub async fn accept(
                     io::ErrorKind::ConnectionAborted | io::ErrorKind::Interrupted
                 ) => {}
             Err(error) => {
-                tracing::warn!(%error, "cannot accept a client; is the limit on open files too low?");
+                if warned.is_none_or(|when| when + WARNING_INTERVAL < Time::now()) {
+                    tracing::warn!(%error, "cannot accept a client; is the limit on open files too low?");
+                    warned = Some(Time::now());
+                }
                 // The descriptor kept for this lets the client be told, rather than left waiting.
                 drop(reserve.take());
                 if let Ok(Ok(accepted)) = timeout(PAUSE_AFTER_ERROR, listener.accept()).await {

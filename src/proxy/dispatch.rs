@@ -1,12 +1,14 @@
 //! Chooses, for each request that has arrived, how it is answered.
 
+use bytes::Bytes;
 use smallvec::SmallVec;
 
 use super::client::Client;
 use super::courier::reads_keys;
-use super::pipeline::{Extra, Pipeline, Sent};
+use super::pipeline::{Pipeline, Sent};
 use super::routes::{Place, Routes};
 use super::session::{Detour, Session};
+use super::shadow::Shadow;
 use super::{Closed, Proxy};
 use crate::cache::Write;
 use crate::clock::Time;
@@ -14,8 +16,8 @@ use crate::command::{Catalog, Command, Keys, Kind, Signal, Spread};
 use crate::config::Config;
 use crate::metrics::Uncached;
 use crate::net::Outbox;
-use crate::resp::{OwnedRequest, Request};
-use crate::upstream::Waiter;
+use crate::resp::Request;
+use crate::upstream::{Connection, Waiter};
 
 /// Below the least that a server can be set to accept, so that no request can get a shared
 /// connection closed. It would hold the others up, too.
@@ -46,13 +48,12 @@ pub enum Plan {
     Forward {
         place: Place,
         write: Write,
-        extra: Option<Box<Extra>>,
+        shadow: Option<Box<Shadow>>,
     },
-    /// A plain SET, and the GET that fills its entry.
-    ForwardAndReadBack {
+    /// A plain SET, with the fill that follows it.
+    SetAndFill {
         place: Place,
         write: Write,
-        get: Box<OwnedRequest>,
     },
     Stall,
     Detour(Detour),
@@ -242,14 +243,13 @@ impl Turn<'_> {
             Err(plan) => return plan,
         };
         if !command.may_write() {
-            return Plan::Forward { place, write: Write::default(), extra: None };
+            return Plan::Forward { place, write: Write::default(), shadow: None };
         }
         let write = self.proxy.store.begin_write(command.keys.of(request), false);
         if self.config.tracking.noloop && command.is_plain_set(request) {
-            let get = Box::new(OwnedRequest::new([b"GET", request.arg(1)]));
-            return Plan::ForwardAndReadBack { place, write, get };
+            return Plan::SetAndFill { place, write };
         }
-        Plan::Forward { place, write, extra: None }
+        Plan::Forward { place, write, shadow: None }
     }
 
     /// Where the request can be sent now, with a connection ready there.
@@ -272,46 +272,50 @@ impl Turn<'_> {
         }
     }
 
+    /// Carries out a plan that needs the request's bytes kept.
     #[inline]
-    fn send(&mut self, plan: Plan, command: Command, request: bytes::Bytes) {
+    fn send(&mut self, plan: Plan, command: Command, request: Bytes) {
         // A strict hit after this must be at least as fresh as this request's reply.
         self.vouched.until = 0;
-        let (place, write, mut extra, get) = match plan {
-            Plan::Forward { place, write, extra } => (place, write, extra, None),
-            Plan::ForwardAndReadBack { place, write, get } => (place, write, None, Some(get)),
-            Plan::Awaits { place, detached } => {
-                return self.pipeline.push_sent(Sent {
-                    request,
-                    command,
-                    place,
-                    detached,
-                    write: Write::default(),
-                    extra: None,
-                });
+        let sent = |place, write| Sent {
+            request,
+            command,
+            place,
+            detached: false,
+            write,
+            line: None,
+            shadow: None,
+        };
+        let sent = match plan {
+            Plan::Awaits { place, detached } => Sent { detached, ..sent(place, Write::default()) },
+            Plan::Forward { place, write, shadow } => {
+                let mut sent = Sent { shadow, ..sent(place, write) };
+                self.routes.current(place).inspect(|connection| self.queue(&mut sent, connection));
+                sent
             }
+            Plan::SetAndFill { place, write } => self.set_and_fill(sent(place, write)),
             Plan::Served | Plan::Stall | Plan::Detour(_) => return,
         };
-        if let Some(connection) = self.routes.current(place) {
-            connection.forward(
-                &request,
-                reads_keys(command),
-                Waiter::Client(self.pipeline.reply_to()),
-            );
-        }
         if command.may_write() {
-            // After it is queued: a fill that this does not cancel is then behind the write.
-            self.proxy.store.write_sent(&write, self.now);
-            self.routes.note_write(place.shard);
+            self.routes.note_write(sent.place.shard);
             self.tally.writes += 1;
         }
-        if let Some(get) = get {
-            extra =
-                self.read_back(get.view(), place).map(|source| Box::new(Extra::ReadBack(source)));
-        }
-        self.pipeline.push_sent(Sent { request, command, place, detached: false, write, extra });
+        self.pipeline.push_sent(sent);
     }
 
-    /// Whether a strict hit may be served to the current request, and if not, what to do instead.
+    #[inline]
+    pub fn queue(&self, sent: &mut Sent, connection: &Connection) {
+        connection.forward(
+            &sent.request,
+            reads_keys(sent.command),
+            Waiter::Client(self.pipeline.reply_to()),
+        );
+        sent.line = Some(connection.line);
+        // Only now that it is queued: a fill that this does not cancel is behind the write.
+        self.proxy.store.write_sent(&sent.write, self.now);
+    }
+
+    /// Whether a strict hit may be served to the current request.
     pub fn is_vouched_for(&self, place: Place) -> bool {
         self.position <= self.vouched.until && self.vouched.shards.contains(&(place.shard as u16))
     }

@@ -51,8 +51,8 @@ impl ClientSession {
             let database =
                 integer(view.arg(1)).filter(|_| session == Session::Select && view.count() == 2);
             let protocol = hello.protocol.unwrap_or(login.protocol);
-            let wanted =
-                Login { database: database.unwrap_or(login.database), protocol, ..login.clone() };
+            let wanted = Login { protocol, ..login.clone() };
+            let wanted = database.into_iter().fold(wanted, Login::with_database);
             self.ask_as(
                 &wanted,
                 request,

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use super::courier::Errand;
 use super::routes::Place;
 use super::shadow::Shadow;
-use crate::cache::{Entry, Source, Write};
+use crate::cache::{Entry, Line, Write};
 use crate::command::{Command, Signal};
 use crate::upstream::{Failure, Mailbox, Outcome, ReplyTo};
 
@@ -33,7 +33,7 @@ pub struct Pipeline {
     /// Follows the largest of the recent replies.
     reply_size: usize,
     pub writes: usize,
-    /// Reads that are not in line on the client's connection, so that a write could overtake them.
+    /// Requests that are not in line on the client's connection, so that a write could overtake them.
     pub detached: usize,
     pub signals: Spots,
     /// Forwarded requests that announce nothing.
@@ -69,13 +69,9 @@ pub struct Sent {
     pub place: Place,
     pub detached: bool,
     pub write: Write,
-    pub extra: Option<Box<Extra>>,
-}
-
-pub enum Extra {
-    /// The written key is being read back through this source.
-    ReadBack(Arc<Source>),
-    Shadow(Shadow),
+    /// The connection that it ran on, unless it had to be sent again.
+    pub line: Option<Line>,
+    pub shadow: Option<Box<Shadow>>,
 }
 
 impl Default for Pipeline {
@@ -111,7 +107,19 @@ impl Pipeline {
     pub fn has_room(&self) -> bool {
         let fits =
             self.unanswered * self.reply_size < WINDOW_BYTES && self.unanswered < *WINDOW.end();
-        (fits || self.unanswered < *WINDOW.start()) && self.slots.len() < MAX_SLOTS
+        (fits || self.unanswered < *WINDOW.start())
+            && self.slots.len() < MAX_SLOTS
+            && !self.has_detached_write()
+    }
+
+    /// Such a write is sent only into an empty pipeline, and nothing follows it.
+    #[inline]
+    fn has_detached_write(&self) -> bool {
+        self.detached > 0
+            && self
+                .front()
+                .and_then(|slot| slot.sent.as_ref())
+                .is_some_and(|sent| sent.detached && sent.command.may_write())
     }
 
     /// For the request that is pushed next.
@@ -214,7 +222,7 @@ impl Pipeline {
     pub fn settle_first(&mut self, reply: Bytes, fence_signals: bool) {
         if let Some(slot) = self.slots.front_mut() {
             self.reply_bytes += reply.len();
-            slot.sent.iter_mut().for_each(|sent| sent.extra = None);
+            slot.sent.iter_mut().for_each(|sent| (sent.line, sent.shadow) = (None, None));
             slot.settle(reply, fence_signals);
         }
     }

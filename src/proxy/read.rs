@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Proxy;
 use super::dispatch::{Plan, Turn};
-use super::pipeline::{Extra, Reply};
+use super::pipeline::{Reply, Sent};
 use super::routes::Place;
 use super::session::{Detour, write_entry};
 use super::shadow::Shadow;
@@ -13,8 +13,8 @@ use crate::clock::Time;
 use crate::command::{Command, GET, Keys, MGET, Read};
 use crate::config::{Config, Mode};
 use crate::metrics::Uncached;
-use crate::resp::{Protocol, Request, Shape};
-use crate::upstream::{Connection, Failure, Fetch, Lane, Shard, Transport};
+use crate::resp::{Frame, OwnedRequest, Protocol, Request, Shape};
+use crate::upstream::{Connection, Failure, Fetch, Lane, Shard};
 
 /// Where a lane's fills go on one shard, and what they will depend on.
 pub struct FillRoute {
@@ -114,9 +114,9 @@ impl Turn<'_> {
     ) -> Plan {
         if self.config.cache.shadow {
             let mut plan = self.forward(request, command);
-            if let Plan::Forward { extra, .. } = &mut plan {
+            if let Plan::Forward { shadow, .. } = &mut plan {
                 self.tally.reads += 1;
-                *extra = Some(Box::new(Extra::Shadow(Shadow { key: lookup.key, entry })));
+                *shadow = Some(Box::new(Shadow { key: lookup.key, entry }));
             }
             return plan;
         }
@@ -210,20 +210,41 @@ impl Turn<'_> {
         FillRoute::find(self.proxy, self.config, lane, shard, connection, read, self.now)
     }
 
-    /// With NOLOOP, fills a key right behind the SET that wrote it. Reading it back, rather than
+    /// With NOLOOP, fills a key right behind the SET that writes it. Reading it back, rather than
     /// keeping the value sent, has the server track the key again and check the user's right to it.
-    pub fn read_back(&self, get: Request<'_>, place: Place) -> Option<Arc<Source>> {
-        let keys = Keys::Range { first: 1, last: 1, step: 1 };
-        let (lookup, _) = lookup(&self.proxy.store, self.routes.lane()?.scope, get, keys, GET)?;
-        let (ticket, route) = self.begin_fill(get, keys, GET, &lookup, place).ok()??;
-        Fetch::whole(ticket, None, route.downgrade).send(
-            &route.connection,
-            get,
-            keys,
-            GET.fields,
-            self.config.is_opt_in(),
-        );
-        Some(route.source)
+    pub fn set_and_fill(&self, mut set: Sent) -> Sent {
+        let key = Frame(&set.request).item(1).text().unwrap_or_default();
+        let get = OwnedRequest::new([b"GET", key]);
+        // Only the connection that tracks is spared the echo, and SET's reply is the same in both
+        // protocols. But off the client's usual connection, it must travel alone.
+        let is_alone = self.pipeline.is_empty() && self.is_last;
+        let route = self
+            .fill_route(set.place, GET)
+            .ok()
+            .filter(|route| route.downgrade.is_none() || is_alone);
+        let Some(route) = route else {
+            self.routes.current(set.place).inspect(|connection| self.queue(&mut set, connection));
+            return set;
+        };
+        self.queue(&mut set, &route.connection);
+        set.detached = route.downgrade.is_some();
+        let (store, get, keys) =
+            (&self.proxy.store, get.view(), Keys::Range { first: 1, last: 1, step: 1 });
+        if let Some((lookup, key)) =
+            self.routes.lane().and_then(|lane| lookup(store, lane.scope, get, keys, GET))
+            && let Ok(terms) = admit(self.proxy, self.config, &lookup, [key].into_iter(), self.now)
+            && let Some(ticket) =
+                store.begin(&lookup, KeyHashes::new(), &route.source, terms, self.now)
+        {
+            Fetch::whole(ticket, None, route.downgrade).send(
+                &route.connection,
+                get,
+                keys,
+                GET.fields,
+                self.config.is_opt_in(),
+            );
+        }
+        set
     }
 }
 
@@ -251,7 +272,7 @@ pub fn terms<'k>(
 }
 
 pub fn uses_twin(lane: &Lane, shard: &Shard) -> bool {
-    lane.login.protocol == Protocol::Resp2 && shard.transport() == Some(Transport::Resp3)
+    lane.login.protocol == Protocol::Resp2 && shard.fills_need_resp3()
 }
 
 impl FillRoute {

@@ -12,7 +12,7 @@ use super::client::{Client, Flow};
 use super::courier::{Attempts, Courier, Fatal, is_deflection};
 use super::dispatch::{Dispatched, Vouched};
 use super::own::{Event, Owns};
-use super::pipeline::{Extra, Pipeline, Reply, Sent};
+use super::pipeline::{Pipeline, Reply, Sent};
 use super::routes::{Place, Routes};
 use super::state::State;
 use super::{Closed, Proxy};
@@ -181,12 +181,9 @@ impl Session {
     /// What must happen before a forwarded request's reply is delivered.
     #[inline]
     fn conclude(&self, sent: Sent, reply: &Bytes) {
-        match sent.extra.map(|extra| *extra) {
-            None => self.proxy.store.write_ended(sent.write, None),
-            Some(Extra::ReadBack(source)) => {
-                self.proxy.store.write_ended(sent.write, Some(&source))
-            }
-            Some(Extra::Shadow(shadow)) => shadow.compare(&self.proxy, reply),
+        self.proxy.store.write_ended(sent.write, sent.line);
+        if let Some(shadow) = sent.shadow {
+            shadow.compare(&self.proxy, reply);
         }
         self.note_silent_change(sent.command.kind, reply);
     }

@@ -198,10 +198,8 @@ impl ClientSession {
             Credentials::Client(encode::words([&b"AUTH"[..]].iter().chain(secrets)))
         };
         match session {
-            Session::Auth => self.log_in(&Login {
-                credentials: credentials(&request.args(1).collect::<Vec<_>>()),
-                ..login
-            }),
+            Session::Auth => self
+                .log_in(&login.with_credentials(credentials(&request.args(1).collect::<Vec<_>>()))),
             Session::Hello => {
                 let hello = Hello::parse(request);
                 hello.name.inspect(|name| state.set_name(name));
@@ -209,18 +207,16 @@ impl ClientSession {
                     // Who the client is now cannot be told.
                     state.phase = Phase::Tunnelled;
                 } else if hello.auth.is_some() || self.routes.lane().is_some() {
-                    let credentials =
-                        hello.auth.map_or(login.credentials, |secrets| credentials(&secrets));
-                    self.log_in(&Login {
-                        credentials,
-                        protocol: hello.protocol.unwrap_or(login.protocol),
-                        ..login
-                    });
+                    let credentials = hello
+                        .auth
+                        .map_or(login.credentials.clone(), |secrets| credentials(&secrets));
+                    let protocol = hello.protocol.unwrap_or(login.protocol);
+                    self.log_in(&Login { protocol, ..login.with_credentials(credentials) });
                 }
             }
             Session::Select => {
                 match integer(request.arg(1)).filter(|_| self.routes.lane().is_some()) {
-                    Some(database) => self.log_in(&Login { database, ..login }),
+                    Some(database) => self.log_in(&login.with_database(database)),
                     None => state.phase = Phase::Tunnelled,
                 }
             }

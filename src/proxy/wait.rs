@@ -13,6 +13,7 @@ use futures_util::future::try_join_all;
 use super::Closed;
 use super::client::Flow;
 use super::courier::{Courier, Errand, Fatal};
+use super::read::uses_twin;
 use super::session::Session;
 use super::spread::merge_replies;
 use crate::clock::Time;
@@ -88,12 +89,16 @@ impl Session {
         };
         let (proxy, lane) = (self.proxy.clone(), self.routes.lane().ok_or(Closed)?.clone());
         let courier = Courier { proxy: &proxy, lane: &lane };
-        let on_shared = try_join_all(
-            self.routes
-                .written_shards()
-                .into_iter()
-                .map(|shard| wait.on_shared(courier, shard, command)),
-        );
+        let mut on_shared = Vec::new();
+        for shard in self.routes.written_shards() {
+            // That is where a SET goes to be cached.
+            if proxy.config.load().tracking.noloop && uses_twin(&lane, &shard) {
+                let twin = Courier { lane: proxy.upstream.resp3_twin(&lane), ..courier };
+                on_shared.push(wait.on_shared(twin, shard.clone(), command));
+            }
+            on_shared.push(wait.on_shared(courier, shard, command));
+        }
+        let on_shared = try_join_all(on_shared);
         let replies = self.client.attend_while(|flow| flow == Flow::Open, on_shared).await?;
         let mut replies = replies.map_err(|fatal| self.hang_up(fatal))?;
         if replies.iter().all(|reply| wait.is_met_by(Frame(reply))) {

@@ -11,7 +11,7 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
-use super::{Connection, Credentials, Login, Routing, Shard, Transport};
+use super::{Connection, Credentials, Login, Routing, Shard};
 use crate::cache::{Scope, Source};
 use crate::clock::Time;
 use crate::config::Mode;
@@ -89,8 +89,7 @@ impl Shard {
     /// Sends a barrier whether or not anything is cached, and says how long it took.
     pub async fn time_barrier(self: &Arc<Self>) -> Option<Duration> {
         // A tracking data connection for it to cross.
-        let protocol =
-            if self.transport()? == Transport::Resp3 { Protocol::Resp3 } else { Protocol::Resp2 };
+        let protocol = if self.fills_need_resp3() { Protocol::Resp3 } else { Protocol::Resp2 };
         let connection =
             self.data_connection(Scope(0), &Login { protocol, ..Login::of(Credentials::Proxy) });
         let source = connection.source(self, Time::now()).ok()?;

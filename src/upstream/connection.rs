@@ -12,6 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::tracking::Tracking;
 use super::{Failure, Login, Outcome, ReplyTo, Shard, driver};
+use crate::cache::Line;
 use crate::clock::Time;
 use crate::net::Outbox;
 use crate::resp::{Protocol, encode};
@@ -21,7 +22,10 @@ const MAX_BACKLOG: usize = 256 << 20;
 pub(super) const DATA_NAME: &str = "nearside-data";
 const CACHING_NO: &[u8] = b"*3\r\n$6\r\nCLIENT\r\n$7\r\nCACHING\r\n$2\r\nNO\r\n";
 
+static LINES: AtomicU64 = AtomicU64::new(1);
+
 pub struct Connection {
+    pub line: Line,
     pub(super) role: Role,
     pub(super) protocol: Protocol,
     pub(super) shard: Weak<Shard>,
@@ -85,6 +89,7 @@ impl Connection {
     pub(super) fn open(shard: &Arc<Shard>, role: Role, login: Login) -> Arc<Self> {
         let limit = shard.context.config.load().limits.max_in_flight;
         let connection = Arc::new(Self {
+            line: Line(LINES.fetch_add(1, Ordering::Relaxed)),
             role,
             protocol: login.protocol,
             shard: Arc::downgrade(shard),

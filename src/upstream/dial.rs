@@ -40,6 +40,8 @@ pub struct Login {
     pub credentials: Credentials,
     pub database: i64,
     pub protocol: Protocol,
+    /// Who chose the database, if the client has logged in as someone else since.
+    pub selected_by: Option<Credentials>,
 }
 
 pub(super) struct Dialer {
@@ -49,6 +51,7 @@ pub(super) struct Dialer {
 }
 
 /// A server's address, and what it resolved to last time.
+#[derive(Clone, Copy)]
 pub(super) struct Destination<'a> {
     pub address: &'a Address,
     pub pinned: Option<SocketAddr>,
@@ -57,6 +60,20 @@ pub(super) struct Destination<'a> {
 impl Login {
     pub fn of(credentials: Credentials) -> Self {
         Self { credentials, ..Self::default() }
+    }
+
+    /// The same connection after a successful AUTH.
+    pub fn with_credentials(self, credentials: Credentials) -> Self {
+        let changes_user = self.database != 0 && credentials != self.credentials;
+        Self {
+            selected_by: self.selected_by.or(changes_user.then_some(self.credentials)),
+            credentials,
+            ..self
+        }
+    }
+
+    pub fn with_database(self, database: i64) -> Self {
+        Self { database, selected_by: None, ..self }
     }
 }
 
@@ -80,14 +97,27 @@ impl Dialer {
         labels: &[Bytes],
     ) -> Result<Wire, Failure> {
         let address = to.address;
-        let attempt = async {
-            let steps = self.steps(login)?;
+        let greet_with = |steps: Vec<Bytes>| async move {
             let tcp = self.connect(to).await.map_err(|error| cannot_connect(address, error))?;
             let greeting =
                 async { greet(self.wire(tcp, address, kind).await?, &steps, labels).await };
             self.in_time(greeting)
                 .await
                 .map_err(|error| cannot_connect(address, self.explain(error)))?
+        };
+        let attempt = async {
+            match (greet_with(self.steps(login)?).await, &login.selected_by) {
+                // The user may not SELECT, and came to the database as another.
+                (Err(Failure::Refused(reply)), Some(earlier))
+                    if Frame(&reply).fails_with("NOPERM") =>
+                {
+                    let earlier =
+                        self.steps(&Login::of(earlier.clone()).with_database(login.database))?;
+                    greet_with([earlier, self.steps(&login.clone().with_database(0))?].concat())
+                        .await
+                }
+                (greeted, _) => greeted,
+            }
         };
         attempt.await.inspect_err(|failure| {
             let kind = if matches!(failure, Failure::Refused(_)) {

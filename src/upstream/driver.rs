@@ -13,7 +13,7 @@ use tokio::task::yield_now;
 use super::connection::{Connection, DATA_NAME, Role, State, Waiter};
 use super::{Failure, Login, Shard, Wire};
 use crate::clock::Time;
-use crate::metrics::{ConnectionKind, FlushCause, UpstreamError};
+use crate::metrics::{ConnectionKind, FlushCause};
 use crate::resp::{Frame, encode};
 
 /// After this much, other tasks get a turn.
@@ -177,9 +177,10 @@ impl Driver<'_> {
         let keys = match parts.next().and_then(Frame::text) {
             Some(b"message") => parts.nth(1),
             Some(b"invalidate") => parts.next(),
+            // It goes on coming for an old link until the connection's next fill.
             Some(b"tracking-redir-broken") => {
-                context.metrics.upstream_errors[UpstreamError::Tracking].inc();
-                return self.shard.drop_link();
+                let broken = parts.next().and_then(Frame::integer);
+                return self.shard.drop_feed_if(|feed| feed.redirect == broken);
             }
             _ => None,
         };

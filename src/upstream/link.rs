@@ -16,12 +16,6 @@ use crate::resp::{Frame, Protocol, encode};
 
 const LONGEST_BACKOFF: Duration = Duration::from_secs(1);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Transport {
-    Redirect,
-    Resp3,
-}
-
 /// One unbroken supply of invalidations.
 #[derive(Default)]
 pub(super) struct Feed {
@@ -45,18 +39,9 @@ pub(super) enum Problem {
     NoTracking(String),
 }
 
-impl Transport {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Redirect => "redirect",
-            Self::Resp3 => "resp3",
-        }
-    }
-}
-
 impl Feed {
-    pub fn transport(&self) -> Transport {
-        if self.link.is_some() { Transport::Redirect } else { Transport::Resp3 }
+    pub fn transport(&self) -> &'static str {
+        if self.redirect.is_some() { "redirect" } else { "resp3" }
     }
 }
 
@@ -65,10 +50,10 @@ impl Shard {
         self.feed().ok()?.why_not_redirect.clone()
     }
 
-    /// `None` while there is no feed.
+    /// There is no link: each data connection gets its own invalidations, as RESP3 pushes.
     #[inline]
-    pub fn transport(&self) -> Option<Transport> {
-        self.feed.load().as_ref().as_ref().ok().map(|feed| feed.transport())
+    pub fn fills_need_resp3(&self) -> bool {
+        self.feed.load().as_ref().as_ref().is_ok_and(|feed| feed.link.is_none())
     }
 }
 
@@ -186,7 +171,7 @@ async fn establish(shard: &Arc<Shard>, recheck: &mut Recheck) -> Result<Feed, Pr
 
 async fn redirect(shard: &Arc<Shard>, settings: &TrackingSettings) -> Result<Feed, Problem> {
     let before = shard.pinned.lock().take();
-    let link = shard.new_link();
+    let link = shard.new_link(Protocol::Resp2);
     let feed =
         subscribe(shard, &link, settings).await.inspect_err(|_| link.close(Failure::Lost))?;
     if before.is_some_and(|before| Some(before) != *shard.pinned.lock()) {
@@ -209,10 +194,9 @@ async fn subscribe(
         let reply = link.call(&request).await?;
         accepted(Frame(&reply)).map(|()| reply)
     };
-    let info = link.call(&encode::words(["INFO", "server"]));
     let id = Frame(&ask(encode::words(["CLIENT", "ID"])).await?).integer();
     let id = id.ok_or_else(|| Problem::NoTracking("CLIENT ID gave no number".into()))?;
-    let run_id = info_field(&Frame(&info.await?).string(), "run_id").map(String::from);
+    let run_id = run_id(link).await?;
     // NOLOOP silences only the connection that asked for the broadcasts.
     let carries_broadcast = settings.mode == Mode::Broadcast
         && !settings.noloop
@@ -249,7 +233,7 @@ async fn may_read_all(link: &Connection, settings: &TrackingSettings) -> Result<
     Ok(true)
 }
 
-async fn resp3(shard: &Shard, settings: &TrackingSettings) -> Result<Feed, Problem> {
+async fn resp3(shard: &Arc<Shard>, settings: &TrackingSettings) -> Result<Feed, Problem> {
     *shard.pinned.lock() = None;
     let login = Login { protocol: Protocol::Resp3, ..Login::of(Credentials::Proxy) };
     let refusal = match shard.dial(ConnectionKind::Control, &login, &[]).await {
@@ -270,7 +254,33 @@ async fn resp3(shard: &Shard, settings: &TrackingSettings) -> Result<Feed, Probl
         let unproven = Some(format!("the proxy's own user cannot track: {}", refusal.string()));
         return Ok(Feed { unproven, ..Feed::default() });
     }
-    accepted(refusal).map(|()| Feed::default())
+    accepted(refusal)?;
+    if settings.mode != Mode::Broadcast || settings.noloop {
+        return Ok(Feed::default());
+    }
+    // One connection hears the broadcasts for all, so that each arrives once.
+    let link = shard.new_link(Protocol::Resp3);
+    let carried = async {
+        let run_id = run_id(&link).await?;
+        let carries = may_read_all(&link, settings).await?
+            && !Frame(&link.call(&tracking::request(None, settings)).await?).is_error();
+        Ok(carries.then(|| Feed {
+            run_id,
+            link: Some(link.clone()),
+            carries_broadcast: true,
+            ..Feed::default()
+        }))
+    };
+    let feed = carried.await;
+    if !matches!(feed, Ok(Some(_))) {
+        link.close(Failure::Lost);
+    }
+    feed.map(Option::unwrap_or_default)
+}
+
+async fn run_id(link: &Connection) -> Result<Option<String>, Failure> {
+    let info = link.call(&encode::words(["INFO", "server"])).await?;
+    Ok(info_field(&Frame(&info).string(), "run_id").map(String::from))
 }
 
 fn accepted(reply: Frame<'_>) -> Result<(), Problem> {

@@ -23,6 +23,7 @@ use crate::clock::Time;
 use crate::config::Address;
 use crate::metrics::{ConnectionKind, FlushCause, Uncached, UpstreamError};
 use crate::net::Backoff;
+use crate::resp::Protocol;
 use crate::status::ShardStatus;
 
 /// How long requests in flight may take once a shard has been replaced.
@@ -123,10 +124,10 @@ impl Shard {
         self.slot(Purpose::Control, Role::Control, || Login::of(Credentials::Proxy))
     }
 
-    pub(super) fn new_link(self: &Arc<Self>) -> Arc<Connection> {
+    pub(super) fn new_link(self: &Arc<Self>, protocol: Protocol) -> Arc<Connection> {
         self.drop_link();
         self.connections.lock().remove(&Purpose::Link);
-        self.slot(Purpose::Link, Role::Link, || Login::of(Credentials::Proxy))
+        self.slot(Purpose::Link, Role::Link, || Login { protocol, ..Login::of(Credentials::Proxy) })
     }
 
     /// A connection that the caller drives itself.
@@ -228,6 +229,16 @@ impl Shard {
         }
     }
 
+    /// Drops the link if the trouble is with the present one, not with one that it replaced.
+    pub(super) fn drop_feed_if(&self, is_meant: impl FnOnce(&Feed) -> bool) {
+        if let Some(link) =
+            self.feed().ok().filter(|feed| is_meant(feed)).and_then(|feed| feed.link.clone())
+        {
+            link.close(Failure::Lost);
+            self.revoke_sources();
+        }
+    }
+
     pub(super) fn connection_lost(&self, connection: &Connection, error: &io::Error, in_use: bool) {
         let tracked = connection.current_source().is_some();
         if connection.role == Role::Link {
@@ -300,7 +311,7 @@ impl Shard {
         ShardStatus {
             address: self.address.to_string(),
             caching: problem.is_none(),
-            transport: feed.as_ref().as_ref().map_or("none", |feed| feed.transport().name()),
+            transport: feed.as_ref().as_ref().map_or("none", |feed| feed.transport()),
             problem,
             barrier_seconds: self.barrier.round_trip().map(|time| time.as_secs_f64()),
             connections: connections.iter().filter(|connection| !connection.is_spent()).count(),

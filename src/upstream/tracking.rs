@@ -39,7 +39,8 @@ pub(super) enum FieldTtls {
 enum Check {
     /// The link's run id.
     SameServer(String),
-    Enabled,
+    /// The link's id.
+    Enabled(Option<i64>),
 }
 
 impl Tracking {
@@ -87,7 +88,11 @@ impl Connection {
             enable(&mut queue, &feed, &config.tracking);
         }
         // Its entries are all read after `now`, which is as good as a barrier sent then.
-        Ok(queue.tracking.source.insert(Source::new(now + config.cache.max_staleness)).clone())
+        Ok(queue
+            .tracking
+            .source
+            .insert(Source::on(self.line, now + config.cache.max_staleness))
+            .clone())
     }
 
     /// The last attempt to track on it was refused.
@@ -97,7 +102,7 @@ impl Connection {
     }
 
     /// The source in use, if there is one.
-    pub fn current_source(&self) -> Option<Arc<Source>> {
+    pub(super) fn current_source(&self) -> Option<Arc<Source>> {
         self.queue.lock().tracking.source.clone()
     }
 
@@ -140,7 +145,10 @@ fn enable(queue: &mut Queue, feed: &Feed, settings: &TrackingSettings) {
         if settings.mode == Mode::Broadcast {
             ask(encode::words(["CLIENT", "TRACKING", "OFF"]), Waiter::Nobody);
         }
-        ask(request(feed.redirect, settings), Waiter::Handler(Box::new(Check::Enabled)));
+        ask(
+            request(feed.redirect, settings),
+            Waiter::Handler(Box::new(Check::Enabled(feed.redirect))),
+        );
     }
     queue.tracking.opt_out = settings.mode == Mode::OptOut;
     queue.tracking.enabled_for = Some(feed.epoch);
@@ -180,19 +188,19 @@ impl Handler for Check {
                 if info_field(&frame.string(), "run_id").is_some_and(|run_id| run_id != expected) {
                     connection
                         .refuse_tracking("this connection and the link reached different servers");
-                    shard.drop_link();
+                    shard.drop_feed_if(|feed| feed.run_id.as_ref() == Some(expected));
                 }
             }
-            Self::Enabled if !frame.is_error() => {}
-            Self::Enabled if frame.fails_with("BUSY") || frame.fails_with("LOADING") => {
+            Self::Enabled(_) if !frame.is_error() => {}
+            Self::Enabled(_) if frame.fails_with("BUSY") || frame.fails_with("LOADING") => {
                 connection.stop_tracking(&shard)
             }
             // The link is gone, and the server noticed first.
-            Self::Enabled if frame.fails_with("ERR The client ID") => {
+            Self::Enabled(id) if frame.fails_with("ERR The client ID") => {
                 connection.stop_tracking(&shard);
-                shard.drop_link();
+                shard.drop_feed_if(|feed| feed.redirect == *id);
             }
-            Self::Enabled => connection.refuse_tracking(&frame.string()),
+            Self::Enabled(_) => connection.refuse_tracking(&frame.string()),
         }
         true
     }
