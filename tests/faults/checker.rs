@@ -166,7 +166,6 @@ impl Checker {
     pub fn finish(self) {
         let hits = self.proxies.each_ref().map(Proxy::hits);
         println!("no violation: {:?}, hits {hits:?}", self.totals);
-        assert!(hits.iter().all(|hits| *hits > 0), "a proxy served no hit");
         assert!(self.totals.signals > 0 && self.totals.increments > 0);
         let quarter = self.memory.len() / 4;
         if quarter >= 10 {
@@ -188,7 +187,7 @@ impl Round<'_> {
                 .map(|index| Worker::new(self, index, rng.fork()))
                 .map(|worker| scope.spawn(|| worker.run()))
                 .collect();
-            self.recover();
+            self.warm_up();
             trouble(self);
             self.recover();
             drop(end);
@@ -197,6 +196,15 @@ impl Round<'_> {
         history.changes = self.changes.lock().clone();
         history.appended = self.clear();
         history
+    }
+
+    /// Faults are to strike proxies that are serving this round's keys from their stores.
+    fn warm_up(&self) {
+        for proxy in &self.checker.proxies {
+            let before = proxy.hits();
+            eventually("the proxy serves hits", || proxy.hits() > before);
+        }
+        self.recover();
     }
 
     /// Deletes the round's keys, and returns what had been appended to the log.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::rig::{MOMENT, Rig, hit, warm};
 use crate::support::eventually;
-use crate::support::relay::{Fault, LINK};
+use crate::support::relay::{DATA, Fault, LINK};
 use crate::support::server::version;
 
 /// Writes that the proxy may answer only after a barrier get a slow link, not a held one.
@@ -137,6 +137,25 @@ fn what_is_filled_while_a_write_is_on_its_way_does_not_outlive_it() {
     data.heal();
     assert_eq!(writer.read(), "OK");
     assert_eq!(reader.run("GET k"), "new");
+}
+
+#[test]
+fn with_noloop_a_set_is_not_read_back_ahead_of_itself() {
+    let rig = Rig::patient("[tracking]\nnoloop = true\ntransport = 'resp3'");
+    rig.cache("k", "old");
+    let mut client = rig.client();
+    client.must("SET other 1");
+    // A RESP2 client's fills travel on the RESP3 connection, which the write must not fall behind.
+    let resp3 = rig.relay.wires("HELLO\r\n$1\r\n3");
+    rig.relay.wires(DATA).iter().for_each(|data| data.set(Fault::HoldRequests));
+    resp3.iter().for_each(|data| data.heal());
+    client.send("SET k new");
+    client.is_silent_for(MOMENT);
+    resp3.iter().for_each(|data| data.set(Fault::Delay(MOMENT)));
+    let held = rig.relay.wires(DATA).into_iter().filter(|data| data.holds_request("new"));
+    held.for_each(|data| data.heal());
+    assert_eq!(client.read(), "OK");
+    assert_eq!(client.run("GET k"), "new");
 }
 
 #[test]

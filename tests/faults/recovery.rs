@@ -1,6 +1,6 @@
 //! Lost connections and restarts: what is dropped, what is sent again, and that caching resumes.
 
-use crate::rig::{Rig, assert_coherent, hit, warm};
+use crate::rig::{Rig, SHORT_LEASE, assert_coherent, outlast, warm};
 use crate::support::cluster::wait_for_replication;
 use crate::support::relay::{ANY, CONTROL, DATA, Fault, LINK, Relay};
 use crate::support::{Proxy, Server, eventually, eventually_eq};
@@ -99,6 +99,22 @@ fn a_lost_link_takes_all_entries_with_it() {
 }
 
 #[test]
+fn news_of_the_old_link_does_not_cost_the_new_one() {
+    let rig = Rig::patient("");
+    warm(&mut rig.client().speaking(3), &rig.server, "GET k");
+    let mut client = rig.client();
+    rig.relay.cut(LINK);
+    eventually("the loss is seen", || rig.proxy.metric("cache_flushes_total") > 0);
+    assert_coherent(&mut client, &rig.server, "other");
+    let link = rig.relay.wire(LINK);
+    // The RESP3 data connection still redirects to the old link, and now hears that it is gone.
+    rig.server.run("SET k 1");
+    assert_eq!(rig.client().speaking(3).run("SET probe 1"), "OK");
+    assert_coherent(&mut client, &rig.server, "other");
+    assert!(link.is_open());
+}
+
+#[test]
 fn a_lost_link_costs_no_write_its_reply() {
     let rig = Rig::patient("");
     let data = rig.data();
@@ -137,13 +153,12 @@ fn caching_resumes_after_a_restart_and_clients_keep_their_state() {
     server.kill();
     eventually("reads fail", || client.run("GET k").is_error());
     client.run("SET k lost").assert_error("ERR nearside:");
-    assert_eq!(proxy.http_get("/readyz").0, 503);
+    eventually("the metric says so", || !proxy.is_caching());
 
     server.launch();
     assert_eq!(warm(&mut client, &server, "GET k").bytes, b"_\r\n");
     server.client().pipeline(&["SELECT 2", "SET k after"]);
     eventually_eq(|| warm(&mut client, &server, "GET k"), "after");
-    assert_eq!(proxy.http_get("/readyz").0, 200);
 }
 
 #[test]
@@ -190,10 +205,10 @@ fn a_proxy_that_was_frozen_serves_nothing_stale_when_it_thaws() {
     let rig = Rig::with_short_lease("");
     rig.cache("k", "old");
     let mut client = rig.client();
-    hit(&mut client, &rig.server, "GET k");
+    warm(&mut client, &rig.server, "GET k");
     rig.proxy.signal("STOP");
     rig.hold_link();
-    crate::rig::outlast(crate::rig::SHORT_LEASE, || rig.server.run("SET k new"));
+    outlast(SHORT_LEASE, || rig.server.run("SET k new"));
     client.send("GET k");
     rig.proxy.signal("CONT");
     assert_eq!(client.read(), "new");

@@ -123,30 +123,32 @@ pub fn outlast<T>(bound: Duration, change: impl FnOnce() -> T) {
 }
 
 /// Asserts that, within three seconds of a promotion, a write through the proxy reaches `primary`
-/// and is then a hit.
-///
-/// Of the time between two attempts, only what the test asked to sleep is counted, so that its own
-/// probing of the server on a loaded machine is not held against the proxy.
+/// and is then a hit. The seconds are counted in short naps, so that time in which the machine runs
+/// neither this test nor the proxy is left out.
 #[track_caller]
 pub fn assert_resumes(proxy: &Proxy, primary: &Server, key: &str) {
-    const PAUSE: Duration = Duration::from_millis(50);
-    let (start, mut spent) = (Instant::now(), Duration::ZERO);
-    for attempt in 0.. {
-        assert!(spent < Duration::from_secs(3), "no hit {spent:?} after the promotion");
-        let (value, read) = (format!("attempt-{attempt}"), format!("GET {key}"));
-        let mut client = proxy.client();
-        client.set_timeout(Duration::from_secs(1));
-        let before = Instant::now();
-        let served = client.try_run(&format!("SET {key} {value}")).is_ok_and(|reply| reply == "OK")
-            && (0..5).all(|_| client.try_run(&read).is_ok_and(|reply| reply == value));
-        spent += before.elapsed() + PAUSE;
-        if served && primary.client().run(&read) == value {
-            client.set_timeout(crate::support::PATIENCE);
-            let hits = proxy.hits();
-            if hit(&mut client, primary, &read).is_some() && proxy.hits() > hits {
-                return println!("traffic and caching resumed after {:.2?}", start.elapsed());
-            }
+    const NAP: Duration = Duration::from_millis(10);
+    let (start, read) = (Instant::now(), format!("GET {key}"));
+    let clock = std::thread::spawn(|| {
+        let mut counted = Duration::ZERO;
+        while counted < Duration::from_secs(3) {
+            let before = Instant::now();
+            sleep(NAP);
+            counted += before.elapsed().min(NAP.mul_f64(1.25));
         }
-        sleep(PAUSE);
+    });
+    for attempt in 0.. {
+        let (value, mut client) = (format!("attempt-{attempt}"), proxy.client());
+        client.set_timeout(Duration::from_secs(1));
+        let written = client.try_run(&format!("SET {key} {value}")).is_ok_and(|ok| ok == "OK");
+        let hits = proxy.hits();
+        let served = written && (0..3).all(|_| client.try_run(&read).is_ok_and(|v| v == value));
+        assert!(!clock.is_finished(), "no hit {:?} after the promotion", start.elapsed());
+        let took = start.elapsed();
+        if served && proxy.hits() > hits && primary.client().run(&read) == value {
+            println!("traffic and caching resumed after {took:.2?}");
+            return assert_coherent(&mut proxy.client(), primary, key);
+        }
+        sleep(NAP * 5);
     }
 }

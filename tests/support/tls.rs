@@ -128,6 +128,7 @@ impl Authority {
     }
 
     /// Connects to 127.0.0.1, trusting this authority alone. The first request shakes hands.
+    #[expect(deprecated, reason = "ring is the provider that the proxy is built with")]
     pub fn client(&self, address: &str, identity: Option<&Identity>) -> TlsClient {
         let certificate = |path: &str| CertificateDer::from_pem_file(path).expect("a certificate");
         let mut roots = RootCertStore::empty();
