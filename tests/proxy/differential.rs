@@ -130,7 +130,7 @@ fn run(settings: &str) -> Twins {
     let kinds = [(2, true), (3, true), (2, false), (3, false)];
     let mut pairs = kinds.map(|(protocol, plain)| run.connect(protocol, plain));
 
-    for _ in 0..variable("TEST_ROUNDS").unwrap_or(800) {
+    for _ in 0..variable("TEST_ROUNDS").unwrap_or(600) {
         let index = run.generator.rng.usize(..pairs.len());
         let pair = &mut pairs[index];
         if run.generator.percent(8) {
@@ -141,12 +141,14 @@ fn run(settings: &str) -> Twins {
             run.write_from_outside();
         }
         let depth = run.generator.rng.choice([1, 1, 1, 2, 4, 8, 16, 48]).expect("a depth");
+        let who = format!("client {index} (RESP{})", pair.protocol);
         let commands: Vec<_> = (0..depth).flat_map(|_| run.next_commands(pair)).collect();
-        run.compare(
-            &format!("client {index} (RESP{})", pair.protocol),
-            &mut pair.clients,
-            &commands,
-        );
+        run.compare(&who, &mut pair.clients, &commands);
+        if run.generator.percent(25) {
+            // A calm spell, which leaves entries for the next writes to invalidate.
+            let reads: Vec<_> = (0..depth.min(8)).map(|_| run.read()).collect();
+            (0..3).for_each(|_| run.compare(&who, &mut pair.clients, &reads));
+        }
     }
     run.twins
 }

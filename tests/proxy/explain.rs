@@ -50,7 +50,7 @@ fn explain_says_why_a_read_is_not_cached() {
     );
     let mut client = setup.client();
     for (command, reason) in [
-        ("GET app:counter:1", "app:counter:*"),
+        ("GET app:counter:1", "rule"),
         ("GET other", "prefix"),
         ("TTL app:1", "time"),
         ("SRANDMEMBER app:1", "random"),

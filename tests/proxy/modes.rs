@@ -13,7 +13,7 @@ fn tracking_connections(setup: &Setup) -> Vec<ClientInfo> {
 /// Reads two keys that are cached, and three in ways that are not. Returns how many the server tracks.
 fn keys_tracked_after_mixed_reads(settings: &str) -> u64 {
     let setup = Setup::with(&format!("{settings}\n{UNCACHED_RULE}"));
-    let mut client = setup.client();
+    let mut client = setup.client().speaking(3);
     setup.cache(&mut client, "GET a", "nil");
     setup.cache(&mut client, "HGETALL b", "[]");
     assert_eq!(client.pipeline(&["GET skip:1", "TTL c", "SRANDMEMBER d"]), ["nil", "-2", "nil"]);

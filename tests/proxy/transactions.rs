@@ -148,3 +148,15 @@ fn a_client_that_leaves_in_a_transaction_leaves_nothing_behind() {
     eventually_eq(|| setup.server.clients_named("leaver").len(), 0);
     assert_eq!(setup.client().run("GET k"), "nil");
 }
+
+#[test]
+fn writes_show_at_once_even_after_a_transaction_that_changed_the_protocol() {
+    let setup = Setup::with("tracking.mode = 'broadcast'\ncache.fence = false");
+    let (mut writer, mut reader) = (setup.client(), setup.client());
+    writer.pipeline(&["MULTI", "HELLO 3", "EXEC"]);
+    for n in 0..100 {
+        writer.must(&format!("SET k {n}"));
+        (0..2).for_each(|_| assert_eq!(reader.run("GET k"), n.to_string()));
+    }
+    assert!(setup.proxy.hits() > 0);
+}

@@ -1,7 +1,7 @@
 //! Two servers that get the same requests, one directly and one through the proxy.
 
 use crate::setup::{Setup, proxy_for};
-use crate::support::{Client, Server, encode, words};
+use crate::support::{Client, Server};
 
 pub struct Twins {
     pub behind: Setup,
@@ -88,8 +88,18 @@ impl Twins {
         });
         assert_eq!(got, expected, "QUIT after {script:?}");
 
-        let requests: Vec<_> = script.iter().map(|line| encode(&words(step(line).0))).collect();
-        self.assert_same_until_closed(&[requests.concat(), encode(&["QUIT"])].concat());
+        // The server still gets one at a time: Redis 8 leaves a failed AUTH in a pipeline unanswered.
+        let [mut direct, mut proxied] = self.clients();
+        let mut expected = Vec::new();
+        let steps = || script.iter().copied().map(step).chain([("QUIT", 0)]);
+        for (line, replies) in steps() {
+            direct.send(line);
+            expected.extend(direct.read_many(replies).into_iter().flat_map(|reply| reply.bytes));
+        }
+        expected.extend(direct.read_until_closed());
+        proxied.send_all(&steps().map(|(line, _)| line).collect::<Vec<_>>());
+        let got = proxied.read_until_closed();
+        assert_eq!(comparable(&got), comparable(&expected), "the pipeline {script:?}");
     }
 
     /// Sends bytes that make the server close the connection, and compares all that comes back.
