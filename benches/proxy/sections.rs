@@ -4,6 +4,7 @@ mod cpu;
 mod fleet;
 mod latency;
 mod memory;
+mod policy;
 mod scale;
 mod stalls;
 mod workloads;
@@ -26,6 +27,8 @@ pub enum Section {
     Stalls,
     /// A hit, a miss, a fence, a strict read, and the time until another host's write shows
     Latency,
+    /// The hit ratio of the store beside lru, quick_cache and moka
+    Policy,
     /// What 1, 10 and 50 proxies cost one server
     Fleet,
 }
@@ -39,6 +42,7 @@ impl Section {
             Self::Scale => scale::run(lab, report),
             Self::Stalls => stalls::run(lab, report),
             Self::Latency => latency::run(lab, report),
+            Self::Policy => policy::run(lab, report),
             Self::Fleet => fleet::run(lab, report),
         }
     }

@@ -49,6 +49,7 @@ pub fn run(lab: &Lab, report: &mut Report) -> Result<()> {
         &[
             "Workload",
             "Hits",
+            "Shared fills",
             "An endless cache",
             "Server commands",
             "Server CPU per request",
@@ -97,13 +98,13 @@ fn server_load(
     report: &mut Report,
     name: String,
     mut workload: Workload,
-) -> Result<[String; 7]> {
+) -> Result<[String; 8]> {
     let (behind, alone) = (workload.server(lab)?, workload.server(lab)?);
     let proxy = Nearside::start(lab, &lab.cores.load, behind.port, &[])?;
     workload.warm_up(lab, &proxy)?;
     let [mut cpu, mut commands]: [[Samples; 2]; 2] = Default::default();
     let (mut reads, mut possible_hits) = (0, 0);
-    let hits_before = proxy.hits()?;
+    let (hits_before, shared_before) = (proxy.hits()?, proxy.metric("cache_coalesced_total")?);
     for _ in 0..lab.rounds(3) {
         let ops = workload.take(lab.amount(REQUESTS));
         reads += ops.iter().filter(|op| matches!(op, Op::Read(_))).count();
@@ -119,6 +120,7 @@ fn server_load(
         }
     }
     let hits = (proxy.hits()? - hits_before) / reads as f64;
+    let shared = (proxy.metric("cache_coalesced_total")? - shared_before) / reads as f64;
     let endless = possible_hits as f64 / reads as f64;
     let commands = commands[0].over(&commands[1]).median();
     let saving = cpu[1].over(&cpu[0]);
@@ -136,7 +138,16 @@ fn server_load(
     }
     let [near, direct] = cpu.map(|side| time(side.median()));
     let commands = format!("{}×", figure(commands));
-    Ok([name, percent(hits), percent(endless), commands, near, direct, saving.as_ratio()])
+    Ok([
+        name,
+        percent(hits),
+        percent(shared),
+        percent(endless),
+        commands,
+        near,
+        direct,
+        saving.as_ratio(),
+    ])
 }
 
 /// Each round's outcome through the proxy, and directly.
