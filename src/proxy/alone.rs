@@ -156,8 +156,13 @@ impl ClientSession {
             && !self.state.is_in_multi()
             && !self.is_resp2_subscriber()
         {
-            let Ok(home) = self.routes.routing.home().cloned() else { return Err(Closed) };
-            let index = match self.own(&home).await? {
+            let [home] = &self.routes.routing.shards().to_vec()[..] else {
+                // A dump of one shard would pass for a backup of all.
+                return Ok(Some(encode::own_error(
+                    "this command must be sent to a node of the cluster itself",
+                )));
+            };
+            let index = match self.own(home).await? {
                 Ok(index) => index,
                 Err(failure) => return Ok(Some(failure.reply())),
             };

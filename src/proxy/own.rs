@@ -5,7 +5,7 @@
 use std::collections::VecDeque;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -24,6 +24,8 @@ const KEEP_ALIVE_AFTER: Duration = Duration::from_millis(500);
 #[derive(Default)]
 pub struct Owns {
     pub connections: Vec<Own>,
+    /// In a cluster, subscriptions to the other shards' keyspace events. They bring only messages.
+    pub listening_posts: Vec<Own>,
     /// Where the search for the next event starts, so that none is starved.
     next: usize,
 }
@@ -69,7 +71,7 @@ impl Owns {
     }
 
     pub fn clear(&mut self) {
-        self.connections = Vec::new();
+        *self = Self::default();
     }
 
     pub fn find(&self, shard: &Arc<Shard>) -> Option<usize> {
@@ -78,17 +80,7 @@ impl Owns {
 
     pub fn add(&mut self, shard: Arc<Shard>, wire: Wire) -> usize {
         self.connections.reserve_exact(1);
-        self.connections.push(Own {
-            shard_gone: Box::pin(shard.gone.clone().cancelled_owned()),
-            shard,
-            wire,
-            watched: Vec::new(),
-            expected: VecDeque::new(),
-            subscriptions: [0; 3],
-            subscribed_in_resp3: false,
-            is_monitoring: false,
-            last_used: Time::now(),
-        });
+        self.connections.push(Own::new(shard, wire));
         self.connections.len() - 1
     }
 
@@ -139,11 +131,32 @@ impl Owns {
                 Poll::Pending => looked += 1,
             }
         }
+        for post in &mut self.listening_posts {
+            while let Poll::Ready(frame) = post.poll_frame(cx)? {
+                if matches!(Frame(&frame).item(0).text(), Some(b"message" | b"pmessage")) {
+                    return Poll::Ready(Ok(Event::Message(frame)));
+                }
+            }
+        }
         Poll::Pending
     }
 }
 
 impl Own {
+    pub fn new(shard: Arc<Shard>, wire: Wire) -> Self {
+        Self {
+            shard_gone: Box::pin(shard.gone.clone().cancelled_owned()),
+            shard,
+            wire,
+            watched: Vec::new(),
+            expected: VecDeque::new(),
+            subscriptions: [0; 3],
+            subscribed_in_resp3: false,
+            is_monitoring: false,
+            last_used: Time::now(),
+        }
+    }
+
     pub fn send(&mut self, request: &Bytes, pending: Pending, captured: bool) {
         let channels = pending.request.as_ref().map_or(0, |request| request.view().count() - 1);
         self.wire.output.push(request);
@@ -195,15 +208,20 @@ impl Own {
         sharded_elsewhere: i64,
     ) -> Poll<Result<Event, Closed>> {
         loop {
-            let Poll::Ready(frame) = self.wire.poll_frame(cx) else {
-                self.wire.input.release();
-                self.wire.output.release();
-                return self.shard_gone.as_mut().poll(cx).map(|()| Err(Closed));
-            };
-            if let Some(event) = self.classify(frame.map_err(|_| Closed)?, sharded_elsewhere) {
+            let frame = ready!(self.poll_frame(cx))?;
+            if let Some(event) = self.classify(frame, sharded_elsewhere) {
                 return Poll::Ready(Ok(event));
             }
         }
+    }
+
+    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Result<Bytes, Closed>> {
+        if let Poll::Ready(frame) = self.wire.poll_frame(cx) {
+            return Poll::Ready(frame.map_err(|_| Closed));
+        }
+        self.wire.input.release();
+        self.wire.output.release();
+        self.shard_gone.as_mut().poll(cx).map(|()| Err(Closed))
     }
 
     fn classify(&mut self, bytes: Bytes, sharded_elsewhere: i64) -> Option<Event> {

@@ -5,11 +5,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::Closed;
-use super::courier::Errand;
+use super::courier::{Errand, Fatal};
+use super::own::{Own, Owns};
 use super::session::Session as ClientSession;
 use super::spread::{CROSSSLOT, Parts, merge_replies};
 use super::state::Phase;
 use crate::command::{Channels, Command, Keys, Kind, Merge, Session};
+use crate::metrics::ConnectionKind;
 use crate::resp::{Frame, OwnedRequest, encode};
 use crate::upstream::Shard;
 
@@ -21,7 +23,7 @@ impl ClientSession {
     ) -> Result<Bytes, Closed> {
         let view = request.view();
         let session = if let Kind::Session(session) = command.kind { Some(session) } else { None };
-        let shards_where = |wanted: &dyn Fn(&super::own::Own) -> bool| -> Vec<Arc<Shard>> {
+        let shards_where = |wanted: &dyn Fn(&Own) -> bool| -> Vec<Arc<Shard>> {
             self.owns
                 .connections
                 .iter()
@@ -37,8 +39,8 @@ impl ClientSession {
             Some(
                 Session::Subscribe(Channels::Sharded) | Session::Unsubscribe(Channels::Sharded),
             ) => Vec::new(),
-            Some(Session::Subscribe(_) | Session::Unsubscribe(_)) => {
-                shards_where(&|own| own.count(Channels::Exact) + own.count(Channels::Pattern) > 0)
+            Some(session @ (Session::Subscribe(_) | Session::Unsubscribe(_))) => {
+                return self.subscribe(session, request, command).await;
             }
             // Only a subscribed connection answers as one.
             _ if self.is_resp2_subscriber() => {
@@ -99,6 +101,55 @@ impl ClientSession {
             replies.push(self.run_on_own(&errand, &[(&part, command)]).await?);
         }
         Ok(assembly.assemble(&replies))
+    }
+
+    /// Changes the client's subscriptions. What is published reaches every shard, so one holds them
+    /// all. But each shard tells only of its own keys, so keyspace events are listened for on all.
+    async fn subscribe(
+        &mut self,
+        session: Session,
+        request: &OwnedRequest,
+        command: Command,
+    ) -> Result<Bytes, Closed> {
+        let holder = |owns: &Owns| {
+            owns.connections
+                .iter()
+                .find(|own| own.count(Channels::Exact) + own.count(Channels::Pattern) > 0)
+                .map(|own| own.shard.clone())
+        };
+        let confirmation = match holder(&self.owns) {
+            Some(shard) => self.ask_own_at(shard, request, command).await?,
+            None => self.ask_own(request, command).await?,
+        };
+        let (view, Some(holder)) = (request.view(), holder(&self.owns)) else {
+            self.owns.listening_posts.clear();
+            return Ok(confirmation);
+        };
+        let events: Vec<_> = view.args(1).filter(|channel| channel.starts_with(b"__key")).collect();
+        if Frame(&confirmation).is_error() || (events.is_empty() && view.count() > 1) {
+            return Ok(confirmation);
+        }
+        let mut posts = std::mem::take(&mut self.owns.listening_posts);
+        let is_first = posts.is_empty() && matches!(session, Session::Subscribe(_));
+        let (routing, login, labels) =
+            (self.proxy.upstream.routing(), self.login(), self.state.labels());
+        for shard in
+            routing.shards().iter().filter(|shard| is_first && !Arc::ptr_eq(shard, &holder))
+        {
+            let wire = self.client.attend(shard.dial(ConnectionKind::Own, &login, &labels)).await?;
+            posts.push(Own::new(
+                shard.clone(),
+                wire.map_err(|failure| self.hang_up(Fatal(Some(failure.reply()))))?,
+            ));
+        }
+        let repeated = encode::words([view.name()].iter().chain(&events));
+        posts.iter_mut().for_each(|post| post.wire.output.push(&repeated));
+        // The client may cause an event as soon as it has the confirmation.
+        for post in posts.iter_mut().filter(|_| is_first) {
+            self.client.attend(post.wire.frame()).await?.map_err(|_| Closed)?;
+        }
+        self.owns.listening_posts = posts;
+        Ok(confirmation)
     }
 
     /// Each shard confirms its own channels, and the client hears them all.
