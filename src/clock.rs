@@ -1,12 +1,17 @@
 //! Monotonic time as a plain number, so that it fits an atomic and can be passed as an argument.
 
 use std::ops::Add;
-use std::sync::LazyLock;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+use rustix::time::{ClockId, clock_gettime};
 
-/// Microseconds since the process first read the clock.
+/// A clock that goes on while the host is suspended, as the server's TTLs do.
+#[cfg(target_os = "linux")]
+const CLOCK: ClockId = ClockId::Boottime;
+#[cfg(not(target_os = "linux"))]
+const CLOCK: ClockId = ClockId::Monotonic;
+
+/// Microseconds since the host started.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Time(pub u64);
 
@@ -14,8 +19,10 @@ impl Time {
     /// About two thousand years. Leaves the top byte of a `u64` free for flags.
     pub const NEVER: Self = Self((1 << 56) - 1);
 
+    #[inline]
     pub fn now() -> Self {
-        Self(0) + START.elapsed()
+        let now = clock_gettime(CLOCK);
+        Self(now.tv_sec as u64 * 1_000_000 + now.tv_nsec as u64 / 1000)
     }
 
     /// Zero if `earlier` is not earlier.

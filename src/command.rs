@@ -124,8 +124,10 @@ pub enum Session {
     /// What follows is not requests and replies any more.
     Tunnel,
     Wait,
-    /// Asks where the slots are, or sets a flag for following them.
+    /// Asks where the slots are.
     Cluster,
+    /// ASKING, READONLY and READWRITE.
+    ClusterFlag,
     Sentinel,
     Nearside,
     /// The start of an HTTP request.
@@ -179,6 +181,19 @@ impl Command {
 
     pub fn may_write(self) -> bool {
         matches!(self.kind, Kind::Write | Kind::Silent(_))
+    }
+
+    /// Its reply is whatever its author chose, and may imitate any of the server's errors.
+    pub fn is_script(self) -> bool {
+        self.signal != Signal::IfSomething
+            && matches!(self.keys, Keys::Counted { at: 2, destination: false, .. })
+    }
+
+    /// It waits for data, for as long as the client stays.
+    pub fn blocks(self) -> bool {
+        self.needs_own
+            && self.signal == Signal::IfSomething
+            && !matches!(self.kind, Kind::Session(_))
     }
 
     /// A SET that writes whatever the key holds, and answers only OK.

@@ -30,6 +30,7 @@ mod state;
 mod transaction;
 mod tunnel;
 mod wait;
+mod written;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;

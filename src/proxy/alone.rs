@@ -1,5 +1,7 @@
 //! Handles one request by itself, with nothing else of the client's in flight.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 
@@ -10,10 +12,10 @@ use super::session::Session as ClientSession;
 use super::spread::Parts;
 use super::state::{Hello, Phase, Replies};
 use crate::clock::Time;
-use crate::command::{Command, Kind, MGET, Session};
-use crate::metrics::{Refusal, Uncached};
+use crate::command::{Command, Kind, MGET, Merge, Session, Spread};
+use crate::metrics::{ConnectionKind, Refusal, Uncached};
 use crate::resp::{Frame, OwnedRequest, Request, encode};
-use crate::upstream::{Failure, Login, Topology};
+use crate::upstream::{Failure, Login, Outcome, Shard, Topology};
 
 impl ClientSession {
     pub async fn alone(&mut self) -> Result<(), Closed> {
@@ -104,7 +106,9 @@ impl ClientSession {
         let is_stranger = self.routes.lane().is_none();
         let is_subscriber = self.is_resp2_subscriber();
         let reply = match session {
-            Some(Session::Reset) if view.count() == 1 => self.reset(request, command).await?,
+            Some(Session::Reset) if view.count() == 1 && !is_stranger => {
+                self.reset(request, command).await?
+            }
             Some(Session::Sentinel) if self.routes.routing.topology == Topology::Sentinel => {
                 self.pose_as_sentinel(view)
             }
@@ -123,6 +127,12 @@ impl ClientSession {
             }
             Some(Session::Nearside) => self.nearside(view).await?,
             Some(Session::Wait) => self.wait(request, command).await?,
+            // To the client there is one node, and it has every slot.
+            Some(Session::ClusterFlag) if is_cluster => encode::OK,
+            // The server does not answer a second MONITOR.
+            Some(Session::Monitor) if self.owns.any_monitoring() && view.count() == 1 => {
+                return Ok(None);
+            }
             Some(Session::Cluster) if is_cluster => self.pose_as_cluster(view),
             Some(session)
                 if !command.needs_own
@@ -215,9 +225,16 @@ impl ClientSession {
                         .or_else(|| replies.pop())
                         .ok_or(Closed)?)
                 }
+                Err(Failure::Refused(reply))
+                    if Frame(&reply).fails_with("BUSY") && ends_scripts(errand) =>
+                {
+                    self.interrupt(errand, destination.as_ref().map_err(|_| Closed)?).await?
+                }
                 Err(failure) => Err(failure),
             };
-            let next = attempts.next(&proxy, errand, destination.as_ref().ok(), outcome);
+            let lane = self.routes.lane().cloned();
+            let next =
+                attempts.next(&proxy, lane.as_deref(), errand, destination.as_ref().ok(), outcome);
             match self.client.attend(next).await?.map_err(|fatal| self.hang_up(fatal))? {
                 Next::Reply(reply) => return Ok(reply),
                 Next::Send { shard, asking: ask } => (destination, asking) = (Ok(shard), ask),
@@ -225,11 +242,19 @@ impl ClientSession {
         }
     }
 
+    /// While a script runs the server refuses SELECT, so what is to end it goes without.
+    async fn interrupt(&mut self, errand: &Errand, shard: &Shard) -> Result<Outcome, Closed> {
+        let login = self.login().with_database(0);
+        let reply = async {
+            let mut wire = shard.dial(ConnectionKind::Own, &login, &[]).await?;
+            wire.output.push(&errand.request);
+            wire.frame().await.map_err(|_| Failure::Lost)
+        };
+        self.client.attend(reply).await
+    }
+
     /// Outside a cluster a client has one connection for life, as it would without a proxy.
-    async fn own_for(
-        &mut self,
-        shard: &std::sync::Arc<crate::upstream::Shard>,
-    ) -> Result<Result<usize, Failure>, Closed> {
+    async fn own_for(&mut self, shard: &Arc<Shard>) -> Result<Result<usize, Failure>, Closed> {
         if !self.routes.routing.is_cluster()
             && self.owns.connections.iter().any(|own| own.shard.is_retired())
         {
@@ -246,7 +271,7 @@ impl ClientSession {
     ) -> Result<Bytes, Closed> {
         let (proxy, view) = (self.proxy.clone(), request.view());
         let lane = self.routes.lane().ok_or(Closed)?.clone();
-        let courier = Courier { proxy: &proxy, lane: &lane };
+        let courier = Courier::new(&proxy, &lane);
         if command.kind == Kind::Read(MGET) {
             let completed = self.client.attend(courier.complete_mget(view, command)).await?;
             if let Some(reply) = completed.map_err(|fatal| self.hang_up(fatal))? {
@@ -259,13 +284,11 @@ impl ClientSession {
         let Parts { errands, assembly } = self.parts(view, command);
         let write =
             command.may_write().then(|| proxy.store.begin_write(command.keys.of(view), false));
-        if command.may_write() {
-            errands.iter().for_each(|errand| self.routes.note_errand(errand));
-        }
         let replies: Vec<_> = errands.into_iter().map(|errand| courier.send(errand)).collect();
         write.iter().for_each(|write| proxy.store.write_sent(write, Time::now()));
         let replies = self.client.attend(try_join_all(replies)).await?;
         write.into_iter().for_each(|write| proxy.store.write_ended(write, None));
+        courier.note_writes(&mut self.routes.written);
         let reply = assembly.assemble(&replies.map_err(|fatal| self.hang_up(fatal))?);
         self.note_silent_change(command.kind, &reply);
         if command.signal.needs_fence(&reply, proxy.config.load().fences_signals()) {
@@ -312,6 +335,12 @@ impl ClientSession {
         self.login().protocol == crate::resp::Protocol::Resp2
             && self.owns.connections.iter().any(|own| own.is_subscribed())
     }
+}
+
+fn ends_scripts(errand: &Errand) -> bool {
+    let name = Frame(&errand.request).item(0).text().unwrap_or_default();
+    errand.command.spread == Spread::All(Merge::AnySuccess)
+        || name.eq_ignore_ascii_case(b"shutdown")
 }
 
 enum Admitted {

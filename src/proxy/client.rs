@@ -23,6 +23,8 @@ use crate::resp::{OwnedRequest, ProtocolError, Request, RequestLimits, RequestPa
 const HIGH_WATER: usize = 16 << 20;
 /// The shared count of buffered bytes moves in steps, so that ordinary clients never touch it.
 const ACCOUNTING_STEP: usize = 64 * 1024;
+/// No more is read ahead from a client that has not logged in.
+const MAX_BEFORE_AUTH: usize = 1 << 20;
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Client {
@@ -32,6 +34,8 @@ pub struct Client {
     /// Bytes read so far.
     pub received: u64,
     pub flow: Flow,
+    /// The server has let it in.
+    pub is_accepted: bool,
     stream: Stream,
     /// This client's part of the shared count.
     accounted: usize,
@@ -50,13 +54,14 @@ pub enum Flow {
 }
 
 impl Client {
-    pub fn new(proxy: &Arc<Proxy>, stream: Stream) -> Self {
+    pub fn new(proxy: &Arc<Proxy>, stream: Stream, is_accepted: bool) -> Self {
         Self {
             input: Inbox::default(),
             parser: RequestParser::default(),
             output: Outbox::default(),
             received: 0,
             flow: Flow::Open,
+            is_accepted,
             stream,
             accounted: 0,
             proxy: proxy.clone(),
@@ -66,7 +71,9 @@ impl Client {
     /// Reads once. True if that brought bytes, or the end of them.
     #[inline]
     pub fn read(&mut self, cx: &mut Context<'_>) -> bool {
-        if self.flow != Flow::Open {
+        if self.flow != Flow::Open
+            || (!self.is_accepted && self.input.bytes.len() > MAX_BEFORE_AUTH)
+        {
             return false;
         }
         match self.input.poll_fill(&mut self.stream, cx) {
@@ -195,6 +202,7 @@ impl Client {
     /// Writes the replies that it has been given, and closes.
     pub async fn close(&mut self) {
         let refused = self.flow == Flow::Refused;
+        self.input = Inbox::default();
         let flush = poll_fn(|cx| {
             while self.read(cx) {
                 self.input = Inbox::default();

@@ -8,13 +8,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 
 use super::Proxy;
+use super::dispatch::MAX_SHARED_REQUEST;
+use super::written::Written;
 use crate::clock::Time;
 use crate::command::{Command, Keys, Kind};
 use crate::metrics::{Redirect, Refusal};
 use crate::net::Backoff;
-use crate::upstream::{Failure, Lane, Outcome, Redirection, Shard};
+use crate::resp::{Frame, encode};
+use crate::upstream::{Connection, Failure, Lane, Outcome, Redirection, Shard};
 
 pub const ASKING: &[u8] = b"*1\r\n$6\r\nASKING\r\n";
 /// How long one run of trouble is ridden out before errors reach the client.
@@ -47,13 +51,15 @@ pub struct Attempts {
     redirects: u32,
     /// The connection was lost, so the server may be restarting.
     interrupted: bool,
+    /// The last attempt followed an ASK.
+    asking: bool,
 }
 
 /// Carries requests on one lane's shared connections.
-#[derive(Clone, Copy)]
 pub struct Courier<'a> {
     pub proxy: &'a Proxy,
     pub lane: &'a Lane,
+    written_on: Mutex<Vec<Arc<Connection>>>,
 }
 
 impl Errand {
@@ -71,8 +77,7 @@ impl Errand {
 /// Whether opt-out tracking should be told to pass over it.
 #[inline]
 pub fn reads_keys(command: Command) -> bool {
-    let is_script = matches!(command.keys, Keys::Counted { at: 2, destination: false, .. });
-    is_script
+    command.is_script()
         || (matches!(command.kind, Kind::Read(_) | Kind::Query(_)) && command.keys != Keys::None)
 }
 
@@ -82,7 +87,6 @@ pub fn is_deflection(reply: &[u8]) -> bool {
     reply.first() == Some(&b'-') && (Redirection::is_one(reply) || is_postponement(reply))
 }
 
-/// Matched in full: a script that has written may fail with an error that only starts like these.
 fn is_postponement(reply: &[u8]) -> bool {
     matches!(
         reply,
@@ -93,21 +97,58 @@ fn is_postponement(reply: &[u8]) -> bool {
     )
 }
 
+/// A script can write and then return an error that looks like a redirect, to any address. So the
+/// server is asked again with the same keys and no script, and only that answer is believed.
+async fn confirm_deflection(
+    errand: &Errand,
+    to: Option<(&Arc<Shard>, &Lane)>,
+    asking: bool,
+) -> Option<Bytes> {
+    let (shard, lane) = to?;
+    let words = Frame(&errand.request).items().filter_map(Frame::text);
+    let keys = usize::try_from(Frame(&errand.request).item(2).integer()?).ok()?;
+    let empty = encode::words(
+        words
+            .take(keys.saturating_add(3))
+            .enumerate()
+            .map(|(at, word)| if at == 1 { &[] } else { word }),
+    );
+    let small = Some(empty).filter(|request| request.len() < MAX_SHARED_REQUEST)?;
+    let answer = shard.connection(lane).call_after(asking.then_some(ASKING), &small, false).await;
+    answer.ok().filter(|answer| is_deflection(answer))
+}
+
 impl Attempts {
     pub fn new() -> Self {
         let backoff = Backoff::up_to(Duration::from_millis(200));
-        Self { give_up: Time::now() + PATIENCE, backoff, redirects: 0, interrupted: false }
+        Self {
+            give_up: Time::now() + PATIENCE,
+            backoff,
+            redirects: 0,
+            interrupted: false,
+            asking: false,
+        }
     }
 
     /// `from` is where the attempt went, if it went anywhere.
     pub async fn next(
         &mut self,
         proxy: &Proxy,
+        lane: Option<&Lane>,
         errand: &Errand,
         from: Option<&Arc<Shard>>,
         mut outcome: Outcome,
     ) -> Result<Next, Fatal> {
         let is_cluster = proxy.upstream.routing().is_cluster();
+        let was_asking = std::mem::take(&mut self.asking);
+        if let (Ok(reply), true) = (&outcome, is_cluster && errand.command.is_script())
+            && is_deflection(reply)
+        {
+            match confirm_deflection(errand, from.zip(lane), was_asking).await {
+                Some(confirmed) => outcome = Ok(confirmed),
+                None => return Ok(Next::Reply(reply.clone())),
+            }
+        }
         if let (Ok(reply), Some(from), true) =
             (&outcome, from, is_cluster && self.redirects < MAX_REDIRECTS)
             && let Some(redirection) =
@@ -119,7 +160,8 @@ impl Attempts {
             if self.redirects > 2 {
                 tokio::time::sleep(self.backoff.delay()).await;
             }
-            return Ok(Next::Send { shard, asking: redirection.kind == Redirect::Ask });
+            self.asking = redirection.kind == Redirect::Ask;
+            return Ok(Next::Send { shard, asking: self.asking });
         }
         loop {
             let patient = Time::now() < self.give_up && !errand.overtaken;
@@ -161,8 +203,16 @@ impl Attempts {
 }
 
 impl<'a> Courier<'a> {
+    pub fn new(proxy: &'a Proxy, lane: &'a Lane) -> Self {
+        Self { proxy, lane, written_on: Mutex::default() }
+    }
+
+    pub fn note_writes(&self, written: &mut Written) {
+        self.written_on.lock().drain(..).for_each(|connection| written.note(&connection));
+    }
+
     /// Sends the request now, so that several can be on their way at once.
-    pub fn send(self, errand: Errand) -> impl Future<Output = Result<Bytes, Fatal>> + use<'a> {
+    pub fn send(&self, errand: Errand) -> impl Future<Output = Result<Bytes, Fatal>> {
         let shard = errand.destination(self.proxy);
         let first =
             shard.as_ref().map(|shard| self.attempt(&errand, shard, false)).map_err(Clone::clone);
@@ -177,14 +227,15 @@ impl<'a> Courier<'a> {
 
     /// Takes over after a first attempt.
     pub async fn settle(
-        self,
+        &self,
         errand: &Errand,
         mut from: Option<Arc<Shard>>,
         mut outcome: Outcome,
         attempts: &mut Attempts,
     ) -> Result<Bytes, Fatal> {
         loop {
-            match attempts.next(self.proxy, errand, from.as_ref(), outcome).await? {
+            match attempts.next(self.proxy, Some(self.lane), errand, from.as_ref(), outcome).await?
+            {
                 Next::Reply(reply) => return Ok(reply),
                 Next::Send { shard, asking } => {
                     outcome = self.attempt(errand, &shard, asking).await;
@@ -195,15 +246,15 @@ impl<'a> Courier<'a> {
     }
 
     fn attempt(
-        self,
+        &self,
         errand: &Errand,
         shard: &Arc<Shard>,
         asking: bool,
     ) -> impl Future<Output = Outcome> + use<> {
-        shard.connection(self.lane).call_after(
-            asking.then_some(ASKING),
-            &errand.request,
-            reads_keys(errand.command),
-        )
+        let connection = shard.connection(self.lane);
+        if errand.command.may_write() {
+            self.written_on.lock().push(connection.clone());
+        }
+        connection.call_after(asking.then_some(ASKING), &errand.request, reads_keys(errand.command))
     }
 }

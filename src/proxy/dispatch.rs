@@ -260,11 +260,12 @@ impl Turn<'_> {
         }
         let place = self.routes.place(request, command.keys);
         let pipeline = &self.pipeline;
-        // Shards run independently. What follows a lock must come after it, and what releases one
-        // after the work that it covered.
+        // In a cluster any request may go to another shard, or be redirected there. What follows a
+        // lock must come after it, and what releases one after the work that it covered.
+        let in_cluster = self.routes.routing.is_cluster();
         let out_of_order = (command.may_write() && pipeline.detached > 0)
-            || (!command.may_write() && pipeline.signals.any_away_from(place.shard))
-            || (command.announces && pipeline.quiet.any_away_from(place.shard));
+            || (in_cluster && !command.may_write() && pipeline.signals > 0)
+            || (in_cluster && command.announces && pipeline.quiet > 0);
         if out_of_order || !self.routes.prepare(place, pipeline.is_empty()) {
             Err(Plan::Stall)
         } else {
@@ -297,7 +298,7 @@ impl Turn<'_> {
             Plan::Served | Plan::Stall | Plan::Detour(_) => return,
         };
         if command.may_write() {
-            self.routes.note_write(sent.place.shard);
+            self.routes.note_write(sent.place);
             self.tally.writes += 1;
         }
         self.pipeline.push_sent(sent);

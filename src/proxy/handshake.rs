@@ -84,7 +84,7 @@ impl ClientSession {
         renames: bool,
     ) -> Result<Bytes, Closed> {
         let (proxy, lane) = (self.proxy.clone(), self.proxy.upstream.lane(login));
-        let courier = Courier { proxy: &proxy, lane: &lane };
+        let courier = Courier::new(&proxy, &lane);
         let reply = courier.send(Errand::new(request.bytes().clone(), command, None));
         if renames {
             drop(courier.send(Errand::new(Connection::data_name(), command, None)));

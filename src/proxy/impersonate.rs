@@ -31,10 +31,7 @@ impl Session {
     pub fn pose_as_cluster(&self, request: Request<'_>) -> Bytes {
         let ((host, port), id, protocol) = (self.endpoint(), self.node_id(), self.login().protocol);
         let last = SLOTS - 1;
-        if !request.is(0, "cluster") {
-            // ASKING, READONLY and READWRITE: there is one node, and it has every slot.
-            encode::OK
-        } else if request.is(1, "slots") {
+        if request.is(1, "slots") {
             array([array([
                 integer(0),
                 integer(last),

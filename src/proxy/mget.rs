@@ -204,11 +204,11 @@ impl Turn<'_> {
 impl Courier<'_> {
     /// Fetches the keys that the store lacks. `None` if the whole request must go to the server.
     pub async fn complete_mget(
-        self,
+        &self,
         request: Request<'_>,
         command: Command,
     ) -> Result<Option<Bytes>, Fatal> {
-        let (Self { proxy, lane }, config, now) =
+        let (&Self { proxy, lane, .. }, config, now) =
             (self, self.proxy.config.load_full(), Time::now());
         let shares = proxy.upstream.shares_mget(lane) == Some(true);
         let found =

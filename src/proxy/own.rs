@@ -88,6 +88,10 @@ impl Owns {
         self.connections.iter().all(|own| own.expected.is_empty())
     }
 
+    pub fn any_monitoring(&self) -> bool {
+        self.connections.iter().any(|own| own.is_monitoring)
+    }
+
     pub fn any_listening(&self) -> bool {
         self.connections.iter().any(|own| own.is_subscribed() || own.is_monitoring)
     }
@@ -176,11 +180,14 @@ impl Own {
     }
 
     /// It may be waiting for something that takes until the client has gone.
-    pub fn may_be_blocked(&self) -> bool {
-        self.expected.iter().flatten().any(|expected| match expected.pending.command.kind {
-            Kind::Session(session) => session == Session::Wait,
-            _ => expected.pending.command.needs_own,
-        })
+    pub fn is_blocked(&self) -> bool {
+        let mut commands = self.expected.iter().flatten().map(|expected| expected.pending.command);
+        commands.any(|command| command.blocks() || command.kind == Kind::Session(Session::Wait))
+    }
+
+    /// It owes a reply that goes straight to the client.
+    pub fn is_relaying(&self) -> bool {
+        self.expected.iter().flatten().any(|expected| !expected.captured)
     }
 
     pub fn count(&self, channels: Channels) -> i64 {

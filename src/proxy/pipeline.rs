@@ -35,16 +35,9 @@ pub struct Pipeline {
     pub writes: usize,
     /// Requests that are not in line on the client's connection, so that a write could overtake them.
     pub detached: usize,
-    pub signals: Spots,
+    pub signals: usize,
     /// Forwarded requests that announce nothing.
-    pub quiet: Spots,
-}
-
-/// Counts requests, and knows whether they are all on one shard.
-#[derive(Default)]
-pub struct Spots {
-    count: usize,
-    shard: Option<usize>,
+    pub quiet: usize,
 }
 
 pub struct Slot {
@@ -86,8 +79,8 @@ impl Default for Pipeline {
             reply_size: WINDOW_BYTES / 64,
             writes: 0,
             detached: 0,
-            signals: Spots::default(),
-            quiet: Spots::default(),
+            signals: 0,
+            quiet: 0,
         }
     }
 }
@@ -134,12 +127,8 @@ impl Pipeline {
         self.request_bytes += sent.request.len();
         self.writes += usize::from(sent.command.may_write());
         self.detached += usize::from(sent.detached);
-        if sent.command.signal != Signal::Never {
-            self.signals.add(sent.place.shard);
-        }
-        if !sent.command.announces {
-            self.quiet.add(sent.place.shard);
-        }
+        self.signals += usize::from(sent.command.signal != Signal::Never);
+        self.quiet += usize::from(!sent.command.announces);
         self.slots.push_back(Slot { reply: Reply::Awaited, sent: Some(sent), fenced: false });
     }
 
@@ -187,8 +176,8 @@ impl Pipeline {
             self.request_bytes -= sent.request.len();
             self.writes -= usize::from(sent.command.may_write());
             self.detached -= usize::from(sent.detached);
-            self.signals.count -= usize::from(sent.command.signal != Signal::Never);
-            self.quiet.count -= usize::from(!sent.command.announces);
+            self.signals -= usize::from(sent.command.signal != Signal::Never);
+            self.quiet -= usize::from(!sent.command.announces);
         }
         Some(slot)
     }
@@ -227,6 +216,12 @@ impl Pipeline {
         }
     }
 
+    /// The client is leaving: what is still to come is dropped as it comes.
+    pub fn abandon(&mut self) {
+        self.mailbox.close();
+        self.slots.clear();
+    }
+
     #[inline]
     pub fn rest(&mut self) {
         if self.slots.capacity() > KEPT_WHEN_IDLE {
@@ -255,23 +250,5 @@ impl Reply {
             Self::Bytes(bytes) => bytes.len(),
             Self::Awaited | Self::Unsettled(_) => 0,
         }
-    }
-}
-
-impl Spots {
-    #[inline]
-    pub fn is_empty(&self) -> bool {
-        self.count == 0
-    }
-
-    #[inline]
-    pub fn any_away_from(&self, shard: usize) -> bool {
-        self.count > 0 && self.shard != Some(shard)
-    }
-
-    #[inline]
-    fn add(&mut self, shard: usize) {
-        self.shard = (!self.any_away_from(shard)).then_some(shard);
-        self.count += 1;
     }
 }

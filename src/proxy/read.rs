@@ -88,8 +88,8 @@ impl Turn<'_> {
     /// Whether the store already shows the client's requests in flight. A plain write has evicted its
     /// keys, and any fill since is behind it on the same connection. A signal's effect is unknown.
     fn may_answer_early(&self, request: Request<'_>, command: Command) -> bool {
-        if self.pipeline.writes == 0 || !self.pipeline.signals.is_empty() {
-            return self.pipeline.signals.is_empty();
+        if self.pipeline.writes == 0 || self.pipeline.signals > 0 {
+            return self.pipeline.signals == 0;
         }
         let on_same_connection = |place: Place| {
             let through_twin = self
@@ -212,7 +212,7 @@ impl Turn<'_> {
 
     /// With NOLOOP, fills a key right behind the SET that writes it. Reading it back, rather than
     /// keeping the value sent, has the server track the key again and check the user's right to it.
-    pub fn set_and_fill(&self, mut set: Sent) -> Sent {
+    pub fn set_and_fill(&mut self, mut set: Sent) -> Sent {
         let key = Frame(&set.request).item(1).text().unwrap_or_default();
         let get = OwnedRequest::new([b"GET", key]);
         // Only the connection that tracks is spared the echo, and SET's reply is the same in both
@@ -228,6 +228,7 @@ impl Turn<'_> {
         };
         self.queue(&mut set, &route.connection);
         set.detached = route.downgrade.is_some();
+        self.routes.written.note(&route.connection);
         let (store, get, keys) =
             (&self.proxy.store, get.view(), Keys::Range { first: 1, last: 1, step: 1 });
         if let Some((lookup, key)) =

@@ -41,6 +41,8 @@ struct Batch {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Pause {
     Fence,
+    /// The next request needs an own connection opened.
+    Connect,
     /// The next request must be handled by itself, and nothing is owed.
     Alone,
     /// Nothing is owed, and the next request can do without the own connection.
@@ -59,10 +61,20 @@ impl ClientSession {
                 return self.tunnel().await;
             }
             match self.pump(&mut Batch::default(), true).await? {
+                Pause::Connect => Box::pin(self.connect()).await?,
                 Pause::Alone => Box::pin(self.alone()).await?,
                 _ if self.is_relayed() => {}
                 _ => return Ok(()),
             }
+        }
+    }
+
+    /// Opens the connection to a standalone server. If that fails, the next request gets the blame.
+    async fn connect(&mut self) -> Result<(), Closed> {
+        let home = self.proxy.upstream.routing().home().cloned();
+        match home {
+            Ok(home) if self.own(&home).await?.is_ok() => Ok(()),
+            _ => self.alone().await,
         }
     }
 
@@ -73,6 +85,7 @@ impl ClientSession {
         mut index: usize,
         requests: &[(&OwnedRequest, Command)],
     ) -> Result<Vec<Bytes>, Closed> {
+        let mut batch = Batch::default();
         for &(request, command) in requests {
             // Redis 8 sends no reply to a failed AUTH while earlier replies are unsent.
             if matches!(command.kind, Kind::Session(Session::Auth | Session::Hello)) {
@@ -88,8 +101,16 @@ impl ClientSession {
                 Pending { command, request: kept, write },
                 true,
             );
+            // If MULTI is refused, what follows would run at once.
+            if command.kind == Kind::Session(Session::Multi) && !self.state.may_multi {
+                let shard = self.owns.connections[index].shard.clone();
+                self.pump(&mut batch, false).await?;
+                index = self.owns.find(&shard).ok_or(Closed)?;
+                if !self.state.may_multi {
+                    break;
+                }
+            }
         }
-        let mut batch = Batch::default();
         self.pump(&mut batch, false).await?;
         Ok(batch.captured)
     }
@@ -124,6 +145,7 @@ impl ClientSession {
     fn send_on_own(&mut self, index: usize, request: &Bytes, pending: Pending, captured: bool) {
         if pending.command.may_write() {
             self.proxy.store.write_sent(&pending.write, Time::now());
+            self.routes.written.supersede(&self.owns.connections[index].shard);
         }
         self.owns.connections[index].send(request, pending, captured);
     }
@@ -183,7 +205,15 @@ impl ClientSession {
         }
         if self.client.flow != Flow::Open {
             // The server must hear that the client has gone, or a blocked pop would take a job.
-            for own in self.owns.connections.iter_mut().filter(|own| own.may_be_blocked()) {
+            // Any command may block, but only those known to are worth the requests behind them.
+            let is_all_sent =
+                self.client.input.bytes.is_empty() && !self.routes.routing.is_cluster();
+            for own in self
+                .owns
+                .connections
+                .iter_mut()
+                .filter(|own| own.is_blocked() || (is_all_sent && own.is_relaying()))
+            {
                 let _ = own.wire.poll_finish(cx).map_err(|_| Closed)?;
             }
         }
@@ -218,6 +248,9 @@ impl ClientSession {
                 break Some(Pause::Done);
             }
             let passes = !is_cluster && self.routes.lane().is_some() && passes_through(command);
+            if passes && self.owns.is_empty() && !self.proxy.upstream.routing().is_cluster() {
+                break Some(Pause::Connect);
+            }
             let Some(own) =
                 self.owns.connections.first().filter(|own| passes && !own.shard.is_retired())
             else {
@@ -311,9 +344,11 @@ impl ClientSession {
 
 /// A standalone server can be handed it as it is.
 fn passes_through(command: Command) -> bool {
-    use Session::{Auth, Hello, Http, Nearside, Reply, Reset, Sentinel, Tunnel, Wait};
+    use Session::{Auth, Hello, Http, Monitor, Nearside, Reply, Reset, Sentinel, Tunnel, Wait};
     !matches!(
         command.kind,
-        Kind::Session(Auth | Hello | Http | Nearside | Reply | Reset | Sentinel | Tunnel | Wait)
+        Kind::Session(
+            Auth | Hello | Http | Monitor | Nearside | Reply | Reset | Sentinel | Tunnel | Wait
+        )
     )
 }

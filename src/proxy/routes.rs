@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use super::courier::Errand;
+use super::written::Written;
 use crate::command::Keys;
 use crate::resp::Request;
 use crate::upstream::{Connection, Lane, Routing, Shard};
@@ -16,9 +16,7 @@ pub struct Routes {
     lane: Option<Arc<Lane>>,
     /// By shard.
     connections: Vec<Option<Arc<Connection>>>,
-    /// A bit for each shard, modulo 64, that the client has written to on these connections since
-    /// its last WAIT that succeeded.
-    pub written: u64,
+    pub written: Written,
 }
 
 /// Where a request goes.
@@ -31,7 +29,7 @@ pub struct Place {
 
 impl Routes {
     pub fn new(routing: Arc<Routing>, lane: Option<Arc<Lane>>) -> Self {
-        Self { routing, lane, connections: Vec::new(), written: 0 }
+        Self { routing, lane, connections: Vec::new(), written: Written::default() }
     }
 
     #[inline]
@@ -48,7 +46,6 @@ impl Routes {
         if !Arc::ptr_eq(&self.routing, &routing) {
             self.routing = routing;
             self.connections.clear();
-            self.written = if self.written == 0 { 0 } else { u64::MAX };
         }
     }
 
@@ -83,24 +80,10 @@ impl Routes {
     }
 
     #[inline]
-    pub fn note_write(&mut self, shard: usize) {
-        self.written |= 1 << (shard % 64);
-    }
-
-    pub fn note_errand(&mut self, errand: &Errand) {
-        self.written |= if errand.shard.is_some() {
-            u64::MAX
-        } else {
-            1 << (self.routing.index_for(errand.slot) % 64)
-        };
-    }
-
-    pub fn written_shards(&self) -> Vec<Arc<Shard>> {
-        let shards = self.routing.shards().iter().enumerate();
-        shards
-            .filter(|(index, _)| self.written >> (index % 64) & 1 == 1)
-            .map(|(_, shard)| shard.clone())
-            .collect()
+    pub fn note_write(&mut self, place: Place) {
+        if let Some(Some(connection)) = self.connections.get(place.shard) {
+            self.written.note(connection);
+        }
     }
 
     fn connect(&mut self, place: Place) -> Option<()> {

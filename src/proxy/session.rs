@@ -63,7 +63,7 @@ impl Session {
             .map(|credentials| upstream.lane(&Login::of(credentials)));
         Self {
             proxy: proxy.clone(),
-            client: Client::new(proxy, stream),
+            client: Client::new(proxy, stream, lane.is_some()),
             routes: Routes::new(upstream.routing(), lane),
             pipeline: Pipeline::default(),
             state: State::default(),
@@ -85,6 +85,7 @@ impl Session {
             }
         }
         self.owns.clear();
+        self.pipeline.abandon();
         Box::pin(self.client.close()).await;
     }
 
@@ -240,13 +241,12 @@ impl Session {
         self.client.attend(answered).await?;
         let mut attempts = Attempts::new();
         while let Some((errand, place, outcome)) = self.pipeline.unsettled() {
-            let courier = Courier { proxy: &self.proxy, lane: self.routes.lane().ok_or(Closed)? };
+            let (proxy, lane) = (self.proxy.clone(), self.routes.lane().ok_or(Closed)?.clone());
+            let courier = Courier::new(&proxy, &lane);
             let settled =
                 courier.settle(&errand, self.routes.shard(place).cloned(), outcome, &mut attempts);
             let reply = self.client.attend(settled).await?.map_err(|fatal| self.hang_up(fatal))?;
-            if errand.command.may_write() && is_cluster {
-                self.routes.written = u64::MAX;
-            }
+            courier.note_writes(&mut self.routes.written);
             self.pipeline.settle_first(reply, fences);
             while let Some(Detour::Fence) = self.deliver() {
                 self.pipeline.clear_fences();

@@ -20,6 +20,8 @@ pub struct State {
     pub tracking: Option<Bytes>,
     pub phase: Phase,
     pub is_watching: bool,
+    /// The server has accepted a MULTI from this user.
+    pub may_multi: bool,
     pub replies: Replies,
     /// Something refers to its own connection, such as the id that it was told.
     pub is_pinned: bool,
@@ -136,6 +138,7 @@ impl ClientSession {
     }
 
     pub fn log_in(&mut self, login: &Login) {
+        (self.client.is_accepted, self.state.may_multi) = (true, false);
         self.routes.set_lane(Some(self.proxy.upstream.lane(login)));
     }
 
@@ -230,7 +233,9 @@ impl ClientSession {
                 state.tracking = request.is(2, "on").then(|| Bytes::copy_from_slice(request.raw()))
             }
             Session::Bind => state.is_pinned = true,
-            Session::Multi => state.phase = Phase::Queueing(Box::default()),
+            Session::Multi => {
+                (state.phase, state.may_multi) = (Phase::Queueing(Box::default()), true)
+            }
             Session::Discard => (state.phase, state.is_watching) = (Phase::Plain, false),
             Session::Watch => state.is_watching = true,
             Session::Unwatch => state.is_watching = false,

@@ -90,9 +90,13 @@ impl ClientSession {
             // DISCARD would end a watch on this connection, but a refusal dooms the transaction anyway.
             let was_watching = self.state.is_watching;
             let verdict = match self.own(&shard).await? {
-                Ok(index) => {
-                    self.exchange(index, &requests).await?.into_iter().nth(1).ok_or(Closed)?
-                }
+                Ok(index) => self
+                    .exchange(index, &requests)
+                    .await?
+                    .into_iter()
+                    .take(2)
+                    .next_back()
+                    .ok_or(Closed)?,
                 Err(failure) => failure.reply(),
             };
             if Frame(&verdict).is_error() {

@@ -12,14 +12,13 @@ use futures_util::future::try_join_all;
 
 use super::Closed;
 use super::client::Flow;
-use super::courier::{Courier, Errand, Fatal};
-use super::read::uses_twin;
 use super::session::Session;
 use super::spread::merge_replies;
+use super::written::Written;
 use crate::clock::Time;
 use crate::command::{Command, Merge};
 use crate::resp::{Frame, OwnedRequest, Request, integer};
-use crate::upstream::Shard;
+use crate::upstream::{Connection, Outcome};
 
 const FIRST_SLICE: Duration = Duration::from_millis(5);
 const LONGEST_SLICE: Duration = Duration::from_millis(40);
@@ -56,18 +55,11 @@ impl<'a> Wait<'a> {
         !reply.is_error() && counts.zip(&self.wanted).all(|(count, &wanted)| count >= wanted)
     }
 
-    async fn on_shared(
-        &self,
-        courier: Courier<'_>,
-        shard: Arc<Shard>,
-        command: Command,
-    ) -> Result<Bytes, Fatal> {
+    async fn on_shared(&self, connection: Arc<Connection>) -> Outcome {
         let mut slice = FIRST_SLICE;
         loop {
-            let (request, began) = (self.within(slice).bytes().clone(), Time::now());
-            let reply = courier
-                .send(Errand { shard: Some(shard.clone()), ..Errand::new(request, command, None) })
-                .await?;
+            let began = Time::now();
+            let reply = connection.call(self.within(slice).bytes()).await?;
             let now = Time::now();
             if Frame(&reply).is_error() || self.is_met_by(Frame(&reply)) || now >= self.deadline {
                 return Ok(reply);
@@ -87,22 +79,17 @@ impl Session {
         let Some(wait) = Wait::parse(request.view()) else {
             return self.ask_own(request, command).await;
         };
-        let (proxy, lane) = (self.proxy.clone(), self.routes.lane().ok_or(Closed)?.clone());
-        let courier = Courier { proxy: &proxy, lane: &lane };
-        let mut on_shared = Vec::new();
-        for shard in self.routes.written_shards() {
-            // That is where a SET goes to be cached.
-            if proxy.config.load().tracking.noloop && uses_twin(&lane, &shard) {
-                let twin = Courier { lane: proxy.upstream.resp3_twin(&lane), ..courier };
-                on_shared.push(wait.on_shared(twin, shard.clone(), command));
-            }
-            on_shared.push(wait.on_shared(courier, shard, command));
-        }
-        let on_shared = try_join_all(on_shared);
-        let replies = self.client.attend_while(|flow| flow == Flow::Open, on_shared).await?;
-        let mut replies = replies.map_err(|fatal| self.hang_up(fatal))?;
+        // Without a proxy, the client would have been lost with the connection that it wrote on.
+        let written = self.routes.written.connections().ok_or(Closed)?;
+        let on_shared =
+            try_join_all(written.into_iter().map(|connection| wait.on_shared(connection)));
+        let mut replies = self
+            .client
+            .attend_while(|flow| flow == Flow::Open, on_shared)
+            .await?
+            .map_err(|_| Closed)?;
         if replies.iter().all(|reply| wait.is_met_by(Frame(reply))) {
-            self.routes.written = 0;
+            self.routes.written = Written::default();
         }
         let mut shards: Vec<_> =
             self.owns.connections.iter().map(|own| own.shard.clone()).collect();

@@ -19,7 +19,7 @@ pub enum Shape {
 pub fn downgrade(reply: &[u8], shape: Shape) -> Option<Bytes> {
     let mut out = Vec::with_capacity(reply.len() + 16);
     let frame = Frame(reply);
-    if shape == Shape::Scored && frame.item(0).is_array() {
+    if shape == Shape::Scored && frame.is_array() && frame.item(0).is_array() {
         encode::header(&mut out, b'*', integer(frame.header()?)?.checked_mul(2)?);
         for pair in frame.items() {
             rewrite(pair.0.strip_prefix(b"*2\r\n")?, shape, &mut out)?;

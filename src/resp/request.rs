@@ -111,8 +111,12 @@ impl<'a> Request<'a> {
         (from..self.count()).map(move |index| self.arg(index))
     }
 
+    /// Matches as the server matches an option: in any case, and only up to a NUL.
     pub fn is(self, index: usize, word: &str) -> bool {
-        self.arg(index).eq_ignore_ascii_case(word.as_bytes())
+        let parts = self.arg(index).split_at_checked(word.len());
+        parts.is_some_and(|(head, rest)| {
+            matches!(rest, [] | [0, ..]) && head.eq_ignore_ascii_case(word.as_bytes())
+        })
     }
 
     pub fn find(self, from: usize, word: &str) -> Option<usize> {

@@ -180,8 +180,9 @@ async fn round(shard: &Shard, sent: Time) -> bool {
 /// A connection that is lost takes its entries with it, which serves as well as an answer. An error
 /// keeps its place in line like any reply, except BUSY, which is given in the middle of a script.
 async fn ping(connections: impl Iterator<Item = &Arc<Connection>>) -> bool {
-    let answers =
-        join_all(connections.map(|connection| connection.call(&encode::PING)).collect::<Vec<_>>())
-            .await;
-    !answers.iter().flatten().any(|answer| Frame(answer).fails_with("BUSY"))
+    let answer = |connection: &Arc<Connection>| {
+        connection.ended.clone().run_until_cancelled_owned(connection.call(&encode::PING))
+    };
+    let answers = join_all(connections.map(answer).collect::<Vec<_>>()).await;
+    !answers.iter().flatten().flatten().any(|answer| Frame(answer).fails_with("BUSY"))
 }

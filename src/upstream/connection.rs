@@ -34,6 +34,8 @@ pub struct Connection {
     spent: AtomicBool,
     /// Since when the server has owed a reply without sending anything; zero if it owes none.
     pub(super) owed_since: AtomicU64,
+    /// Cancelled when it is spent, and when it has closed.
+    pub(super) ended: CancellationToken,
     pub(super) closed: CancellationToken,
 }
 
@@ -96,6 +98,7 @@ impl Connection {
             queue: Mutex::new(Queue { limit, ..Queue::default() }),
             spent: AtomicBool::new(false),
             owed_since: AtomicU64::new(0),
+            ended: CancellationToken::new(),
             closed: CancellationToken::new(),
         });
         tokio::spawn(driver::run(connection.clone(), shard.clone(), login));
@@ -165,6 +168,10 @@ impl Connection {
         waiter.fail(refusal);
     }
 
+    pub fn shard(&self) -> Option<Arc<Shard>> {
+        self.shard.upgrade()
+    }
+
     /// Why it closed, if it has.
     pub(super) fn failure(&self) -> Option<Failure> {
         match &self.queue.lock().state {
@@ -178,8 +185,18 @@ impl Connection {
     }
 
     /// Lets the requests in flight finish, and then closes.
-    pub(super) fn drain(&self) {
+    pub(super) fn drain(self: &Arc<Self>) {
         self.end(State::Draining);
+        // Its shard may forget it now, and then nothing else would notice it going silent.
+        let (connection, patience) =
+            (self.clone(), self.shard().map(|shard| shard.context.config.load().upstream.timeout));
+        tokio::spawn(async move {
+            connection
+                .closed
+                .run_until_cancelled(tokio::time::sleep(patience.unwrap_or_default()))
+                .await;
+            connection.close(Failure::Lost);
+        });
     }
 
     /// Fails the requests in flight.
@@ -199,6 +216,7 @@ impl Connection {
             shard.context.store.revoke(&source);
         }
         self.spent.store(true, Ordering::Release);
+        self.ended.cancel();
         queue.wake();
     }
 }

@@ -152,7 +152,7 @@ impl Dialer {
         Err(failure)
     }
 
-    pub async fn wire(
+    async fn wire(
         &self,
         tcp: TcpStream,
         address: &Address,

@@ -129,7 +129,7 @@ impl Driver<'_> {
     #[inline]
     fn deliver(&mut self, frame: Bytes, now: Time) -> io::Result<()> {
         if frame.starts_with(b"-READONLY") {
-            self.shard.refused_a_write();
+            self.shard.refused_a_write(self.connection);
         }
         let unasked = || {
             io::Error::new(

@@ -7,6 +7,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 
 use super::{Login, Upstream};
 use crate::cache::Scope;
@@ -27,7 +28,11 @@ pub struct Lane {
 }
 
 #[derive(Default)]
-pub(super) struct Lanes(Mutex<Registry>);
+pub(super) struct Lanes {
+    registry: Mutex<Registry>,
+    /// Many have been opened since the last sweep.
+    crowded: Notify,
+}
 
 #[derive(Default)]
 struct Registry {
@@ -39,12 +44,15 @@ struct Registry {
 impl Upstream {
     /// Only for credentials that the server has accepted from this client.
     pub fn lane(&self, login: &Login) -> Arc<Lane> {
-        let registry = &mut *self.lanes.0.lock();
+        let registry = &mut *self.lanes.registry.lock();
         if let Some((lane, used)) = registry.lanes.get_mut(login) {
             *used = Time::now();
             return lane.clone();
         }
         let scope = registry.new_scope();
+        if registry.opened.is_multiple_of(MAX_IDLE as u64 / 4) {
+            self.lanes.crowded.notify_one();
+        }
         let lane = Arc::new(Lane {
             login: login.clone(),
             scope,
@@ -102,10 +110,10 @@ impl Registry {
 
 pub(super) async fn close_idle(upstream: Arc<Upstream>) {
     loop {
-        tokio::time::sleep(SWEEP_INTERVAL).await;
+        let _ = tokio::time::timeout(SWEEP_INTERVAL, upstream.lanes.crowded.notified()).await;
         let idle_timeout = upstream.context.config.load().upstream.idle_timeout;
         upstream.judges.close_idle(Time::now(), idle_timeout);
-        let scopes = upstream.lanes.0.lock().remove_idle(Time::now(), idle_timeout);
+        let scopes = upstream.lanes.registry.lock().remove_idle(Time::now(), idle_timeout);
         for shard in upstream.routing().shards() {
             scopes.iter().for_each(|&scope| shard.close_lane(scope));
         }

@@ -14,6 +14,7 @@ pub struct Mailbox(Mutex<Letters>);
 struct Letters {
     outcomes: Vec<(u64, Outcome)>,
     waker: Option<Waker>,
+    is_closed: bool,
 }
 
 /// One request's place in its client's order.
@@ -33,6 +34,10 @@ impl Mailbox {
         }
     }
 
+    pub fn close(&self) {
+        *self.0.lock() = Letters { is_closed: true, ..Letters::default() };
+    }
+
     /// Gives back the room that a deep pipeline took.
     pub fn shrink(&self, keep: usize) {
         self.0.lock().outcomes.shrink_to(keep);
@@ -43,6 +48,9 @@ impl ReplyTo {
     #[inline]
     pub fn deliver(self, outcome: Outcome) {
         let mut letters = self.mailbox.0.lock();
+        if letters.is_closed {
+            return;
+        }
         letters.outcomes.push((self.number, outcome));
         if letters.outcomes.len() == 1
             && let Some(waker) = &letters.waker

@@ -2,14 +2,14 @@
 //! edits and a primary that has become a replica.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use futures_util::future::try_join;
 use tokio::time::{sleep, timeout};
 
 use super::link::Problem;
 use super::tracking::info_field;
-use super::{Shard, Topology};
+use super::{Failure, Shard, Topology};
 use crate::metrics::FlushCause;
 use crate::resp::{Frame, encode};
 
@@ -44,18 +44,32 @@ impl Recheck {
 
     /// Fails if the shard must not be cached from.
     pub async fn run(&mut self, shard: &Arc<Shard>) -> Result<(), Problem> {
-        let control = shard.control();
-        let write_refused = shard.write_refused.swap(false, Relaxed);
-        let hello = control.call(&encode::words(["HELLO", "2"]));
-        let stats = control.call(&encode::words(["INFO", "commandstats"]));
-        // A failure reads like a refusal: either way nothing was learnt.
-        let [hello, stats] = [hello.await, stats.await]
-            .map(|outcome| outcome.unwrap_or_else(|failure| failure.reply()));
+        let ask = || {
+            let control = shard.control();
+            let hello = control.call(&encode::words(["HELLO", "2"]));
+            try_join(hello, control.call(&encode::words(["INFO", "commandstats"])))
+        };
+        let answers = match ask().await {
+            Err(Failure::Lost) => ask().await,
+            answers => answers,
+        };
+        let (hello, stats) = match answers {
+            Ok(answers) => answers,
+            Err(failure) if failure.is_denial() => (failure.reply(), failure.reply()),
+            Err(_) => {
+                // What cannot be checked cannot be kept.
+                shard.flush(FlushCause::ConnectionLost);
+                return Ok(());
+            }
+        };
         self.compare_counters(shard, Frame(&stats));
-        self.check_role(shard, Frame(&hello), write_refused).await
+        self.check_role(shard, Frame(&hello)).await
     }
 
     fn compare_counters(&mut self, shard: &Shard, stats: Frame<'_>) {
+        if stats.fails_with("BUSY") {
+            return;
+        }
         if stats.is_error() {
             // So that new clients, at least, are judged afresh.
             shard.context.access_changed();
@@ -81,14 +95,8 @@ impl Recheck {
         }
     }
 
-    async fn check_role(
-        &mut self,
-        shard: &Shard,
-        hello: Frame<'_>,
-        write_refused: bool,
-    ) -> Result<(), Problem> {
-        let role = hello.field("role");
-        let (is_primary, is_replica) = (role.is("master"), role.is("replica") || role.is("slave"));
+    async fn check_role(&mut self, shard: &Shard, hello: Frame<'_>) -> Result<(), Problem> {
+        let (is_primary, is_replica) = (hello.field("role").is("master"), is_replica(hello));
         let demoted = is_replica && self.was_primary;
         self.was_primary = is_primary || (self.was_primary && !is_replica);
         if shard.topology != Topology::Standalone {
@@ -98,7 +106,7 @@ impl Recheck {
             }
         } else if demoted
             // The shared connections lead somewhere else than a newer one does.
-            || (write_refused && is_primary)
+            || (is_primary && refused_by_a_replica(shard).await)
             || hello.field("mode").is("cluster")
             || (is_replica && name_has_moved(shard).await)
         {
@@ -109,6 +117,17 @@ impl Recheck {
         }
         Ok(())
     }
+}
+
+pub(super) fn is_replica(hello: Frame<'_>) -> bool {
+    hello.field("role").is("replica") || hello.field("role").is("slave")
+}
+
+async fn refused_by_a_replica(shard: &Shard) -> bool {
+    let Some(connection) = std::mem::take(&mut *shard.write_refused.lock()).upgrade() else {
+        return false;
+    };
+    connection.call(&encode::words(["HELLO"])).await.is_ok_and(|hello| is_replica(Frame(&hello)))
 }
 
 async fn name_has_moved(shard: &Shard) -> bool {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 
+use super::recheck::is_replica;
 use super::{Context, Credentials, Failure, Login, Topology, Upstream, Wire};
 use crate::config::Address;
 use crate::metrics::{ConnectionKind, FlushCause};
@@ -77,7 +78,7 @@ impl SentinelWatch {
             .ask_once(&primary, |mut wire| async move { wire.call(["HELLO", "2"]).await })
             .await
         {
-            Ok(hello) if Frame(&hello).field("role").is("replica") => {
+            Ok(hello) if is_replica(Frame(&hello)) => {
                 return Err(Failure::unreachable(format!(
                     "the sentinels name {primary}, which is a replica"
                 )));

@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -40,7 +40,8 @@ pub struct Shard {
     /// What the name resolved to. All connections go there while the link lasts.
     pub(super) pinned: Mutex<Option<SocketAddr>>,
     pub(super) recheck_now: Notify,
-    pub(super) write_refused: AtomicBool,
+    /// The last connection to be told READONLY.
+    pub(super) write_refused: Mutex<Weak<Connection>>,
     /// Cancelled after the first attempt at a link, whatever came of it.
     pub settled: CancellationToken,
     /// Cancelled when no new request should come here.
@@ -75,7 +76,7 @@ impl Shard {
             feed: ArcSwap::from_pointee(Err(Problem::Down("connecting".into()))),
             pinned: Mutex::default(),
             recheck_now: Notify::new(),
-            write_refused: AtomicBool::new(false),
+            write_refused: Mutex::default(),
             settled: CancellationToken::new(),
             retired: context.stop.child_token(),
             gone: CancellationToken::new(),
@@ -270,9 +271,9 @@ impl Shard {
         }
     }
 
-    /// The server said READONLY: it may have turned into a replica.
-    pub(super) fn refused_a_write(&self) {
-        self.write_refused.store(true, Relaxed);
+    /// The server said READONLY: it may have turned into a replica, or a script may just say so.
+    pub(super) fn refused_a_write(&self, connection: &Arc<Connection>) {
+        *self.write_refused.lock() = Arc::downgrade(connection);
         self.recheck_now.notify_one();
     }
 

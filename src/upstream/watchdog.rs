@@ -9,12 +9,13 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
 use super::connection::Role;
-use super::{Connection, Failure, Shard};
+use super::{Connection, Credentials, Failure, Login, Shard};
 use crate::clock::Time;
 use crate::metrics::{ConnectionKind, FlushCause, UpstreamError};
+use crate::resp::Frame;
 
 const INTERVAL: Duration = Duration::from_millis(250);
-/// Losing the link fails no request, so it is given up sooner.
+/// Losing the link or the control connection fails no request, so they are given up sooner.
 const LEAST_LINK_PATIENCE: Duration = Duration::from_secs(2);
 
 pub(super) async fn run(shard: &Shard) {
@@ -24,8 +25,10 @@ pub(super) async fn run(shard: &Shard) {
         let config = context.config.load_full();
         let silent_since = |connection: &Connection| {
             let patience = match connection.role {
-                Role::Link => config.cache.max_staleness.saturating_mul(2).max(LEAST_LINK_PATIENCE),
-                _ => config.upstream.timeout,
+                Role::Link | Role::Control => {
+                    config.cache.max_staleness.saturating_mul(2).max(LEAST_LINK_PATIENCE)
+                }
+                Role::Data => config.upstream.timeout,
             };
             connection
                 .owed_since()
@@ -55,12 +58,17 @@ pub(super) async fn run(shard: &Shard) {
     }
 }
 
-/// The server takes a new connection and does not answer on that one either.
+/// The server takes a new connection, and is busy, paused or silent on that one too.
 async fn is_stalled(shard: &Shard, patience: Duration) -> bool {
-    let dialer = &shard.context.dialer;
-    let Ok(tcp) = dialer.connect(shard.destination()).await else { return false };
-    let ping = async {
-        dialer.wire(tcp, &shard.address, ConnectionKind::Control).await?.call(["PING"]).await
+    if shard.context.dialer.connect(shard.destination()).await.is_err() {
+        return false;
+    }
+    let probe = async {
+        let mut wire =
+            shard.dial(ConnectionKind::Control, &Login::of(Credentials::Proxy), &[]).await.ok()?;
+        // No such script exists, but unlike PING this waits while writes are paused.
+        wire.call(["EVALSHA", &"0".repeat(40), "0"]).await.ok()
     };
-    timeout(patience.min(LEAST_LINK_PATIENCE), ping).await.is_err()
+    let answer = timeout(patience.min(LEAST_LINK_PATIENCE).mul_f64(0.9), probe).await;
+    answer.map_or(true, |reply| reply.is_some_and(|reply| Frame(&reply).fails_with("BUSY")))
 }

@@ -48,6 +48,7 @@ fn options_change_what_a_command_means() {
         Kind::Silent(SilentChange::Access)
     );
     assert_eq!(command("CONFIG REWRITE"), None);
+    assert!(command("XREAD BLOCK\0x 0 STREAMS s $").unwrap().needs_own);
 }
 
 /// What the server under test answers to COMMAND.
