@@ -37,7 +37,7 @@ pub enum Kind {
     Write,
     /// A write whose effect the server does not announce.
     Silent(SilentChange),
-    Session(Session),
+    Stateful(Stateful),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -100,7 +100,7 @@ pub enum Signal {
 
 /// Commands that change, or are answered from, the state of the client's connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Session {
+pub enum Stateful {
     Auth,
     Hello,
     Select,
@@ -179,6 +179,10 @@ impl Command {
         table::find(request).or_else(|| catalog.find(request.name())).unwrap_or(table::UNKNOWN)
     }
 
+    pub fn stateful(self) -> Option<Stateful> {
+        if let Kind::Stateful(stateful) = self.kind { Some(stateful) } else { None }
+    }
+
     pub fn may_write(self) -> bool {
         matches!(self.kind, Kind::Write | Kind::Silent(_))
     }
@@ -193,7 +197,7 @@ impl Command {
     pub fn blocks(self) -> bool {
         self.needs_own
             && self.signal == Signal::IfSomething
-            && !matches!(self.kind, Kind::Session(_))
+            && !matches!(self.kind, Kind::Stateful(_))
     }
 
     /// A SET that writes whatever the key holds, and answers only OK.

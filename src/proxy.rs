@@ -5,7 +5,7 @@
 //! nothing, which is what keeps its requests in order:
 //!
 //! - **pipelined** (`dispatch`, `read`, `pipeline`): hits, and requests on shared connections;
-//! - **alone** (`alone`, `handshake`, `spread`): one request that takes several steps;
+//! - **alone** (`alone`, `handshake`, `scatter`): one request that takes several steps;
 //! - **relayed** (`relay`, `own`): on a connection of the client's own.
 
 mod accept;
@@ -18,11 +18,13 @@ mod handshake;
 mod impersonate;
 mod mget;
 mod own;
+mod own_errand;
 mod pipeline;
 mod read;
 mod relay;
 mod relay_cluster;
 mod routes;
+mod scatter;
 mod session;
 mod shadow;
 mod spread;
@@ -30,6 +32,7 @@ mod state;
 mod transaction;
 mod tunnel;
 mod wait;
+mod welcome;
 mod written;
 
 use std::sync::Arc;

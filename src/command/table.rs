@@ -6,8 +6,8 @@ use foldhash::HashMap;
 
 use super::keys::streams_keyword;
 use super::{
-    Channels, Command, Excluded, Fields, Keys, Kind, Merge, Read, Session, Signal, SilentChange,
-    Spread,
+    Channels, Command, Excluded, Fields, Keys, Kind, Merge, Read, Signal, SilentChange, Spread,
+    Stateful,
 };
 use crate::resp::{Request, Shape};
 
@@ -136,37 +136,37 @@ const WRITES: Rows = &[
 ];
 
 #[rustfmt::skip]
-const SESSIONS: Rows = &[
-    ("auth", session(Session::Auth)),
-    ("hello", session(Session::Hello)),
-    ("select", session(Session::Select)),
-    ("reset", session(Session::Reset)),
-    ("quit", session(Session::Quit)),
-    ("client|setname", session(Session::SetName)),
-    ("client|getname", session(Session::GetName)),
-    ("client|setinfo", session(Session::SetInfo)),
-    ("client|reply", session(Session::Reply).own()),
-    ("client|tracking", session(Session::Tracking).own()),
-    ("client", session(Session::Bind).own()),
-    ("multi", session(Session::Multi).own()),
-    ("exec", session(Session::Exec).signal(Signal::IfSomething).own()),
-    ("discard", session(Session::Discard).own()),
-    ("watch", session(Session::Watch).keys(ALL).own()),
-    ("unwatch", session(Session::Unwatch).own()),
-    ("subscribe", session(Session::Subscribe(Channels::Exact)).own()),
-    ("psubscribe", session(Session::Subscribe(Channels::Pattern)).own()),
-    ("ssubscribe", session(Session::Subscribe(Channels::Sharded)).keys(Keys::Channel).own()),
-    ("unsubscribe", session(Session::Unsubscribe(Channels::Exact)).own()),
-    ("punsubscribe", session(Session::Unsubscribe(Channels::Pattern)).own()),
-    ("sunsubscribe", session(Session::Unsubscribe(Channels::Sharded)).keys(Keys::Channel).own()),
-    ("monitor", session(Session::Monitor).own()),
-    ("sync psync replconf script|debug", session(Session::Tunnel).own()),
-    ("wait waitaof", session(Session::Wait)),
-    ("cluster|slots cluster|shards cluster|nodes cluster|myid cluster|replicas cluster|slaves", session(Session::Cluster)),
-    ("asking readonly readwrite", session(Session::ClusterFlag)),
-    ("sentinel", session(Session::Sentinel)),
-    ("nearside", session(Session::Nearside)),
-    ("post host:", session(Session::Http)),
+const STATEFUL: Rows = &[
+    ("auth", stateful(Stateful::Auth)),
+    ("hello", stateful(Stateful::Hello)),
+    ("select", stateful(Stateful::Select)),
+    ("reset", stateful(Stateful::Reset)),
+    ("quit", stateful(Stateful::Quit)),
+    ("client|setname", stateful(Stateful::SetName)),
+    ("client|getname", stateful(Stateful::GetName)),
+    ("client|setinfo", stateful(Stateful::SetInfo)),
+    ("client|reply", stateful(Stateful::Reply).own()),
+    ("client|tracking", stateful(Stateful::Tracking).own()),
+    ("client", stateful(Stateful::Bind).own()),
+    ("multi", stateful(Stateful::Multi).own()),
+    ("exec", stateful(Stateful::Exec).signal(Signal::IfSomething).own()),
+    ("discard", stateful(Stateful::Discard).own()),
+    ("watch", stateful(Stateful::Watch).keys(ALL).own()),
+    ("unwatch", stateful(Stateful::Unwatch).own()),
+    ("subscribe", stateful(Stateful::Subscribe(Channels::Exact)).own()),
+    ("psubscribe", stateful(Stateful::Subscribe(Channels::Pattern)).own()),
+    ("ssubscribe", stateful(Stateful::Subscribe(Channels::Sharded)).keys(Keys::Channel).own()),
+    ("unsubscribe", stateful(Stateful::Unsubscribe(Channels::Exact)).own()),
+    ("punsubscribe", stateful(Stateful::Unsubscribe(Channels::Pattern)).own()),
+    ("sunsubscribe", stateful(Stateful::Unsubscribe(Channels::Sharded)).keys(Keys::Channel).own()),
+    ("monitor", stateful(Stateful::Monitor).own()),
+    ("sync psync replconf script|debug", stateful(Stateful::Tunnel).own()),
+    ("wait waitaof", stateful(Stateful::Wait)),
+    ("cluster|slots cluster|shards cluster|nodes cluster|myid cluster|replicas cluster|slaves", stateful(Stateful::Cluster)),
+    ("asking readonly readwrite", stateful(Stateful::ClusterFlag)),
+    ("sentinel", stateful(Stateful::Sentinel)),
+    ("nearside", stateful(Stateful::Nearside)),
+    ("post host:", stateful(Stateful::Http)),
 ];
 
 const LONGEST_NAME: usize = 32;
@@ -183,7 +183,7 @@ struct Row {
 
 static TABLE: LazyLock<HashMap<&'static [u8], Row>> = LazyLock::new(|| {
     let mut table = HashMap::<&[u8], Row>::default();
-    let rows = [READS, QUERIES, WRITES, SESSIONS].into_iter().flatten();
+    let rows = [READS, QUERIES, WRITES, STATEFUL].into_iter().flatten();
     let named =
         rows.flat_map(|&(names, command)| names.split(' ').map(move |name| (name, command)));
     for (index, (name, mut command)) in named.enumerate() {
@@ -300,8 +300,8 @@ const fn silent(change: SilentChange) -> Command {
     row(Kind::Silent(change), Keys::None).signal(Signal::IfDone)
 }
 
-const fn session(what: Session) -> Command {
-    row(Kind::Session(what), Keys::None)
+const fn stateful(what: Stateful) -> Command {
+    row(Kind::Stateful(what), Keys::None)
 }
 
 impl Command {

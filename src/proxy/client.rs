@@ -159,10 +159,17 @@ impl Client {
         };
         metrics.refusals[Refusal::Buffer].inc();
         tracing::warn!(setting, held, "closing a client that has too much buffered");
+        // Released now, so that no other client is cut off for the same excess.
+        metrics.client_buffer_bytes.sub(std::mem::take(&mut self.accounted) as i64);
+        self.flow = Flow::Refused;
+        if self.output.len() >= ACCOUNTING_STEP {
+            // It is not reading, so an error behind all that would not reach it either.
+            self.output = Outbox::default();
+            return Err(Closed);
+        }
         self.output.push(&encode::own_error(format_args!(
             "too much is buffered for this client ({setting})"
         )));
-        self.flow = Flow::Refused;
         Err(Closed)
     }
 

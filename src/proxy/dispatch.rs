@@ -215,7 +215,7 @@ impl Turn<'_> {
         }
         match command.kind {
             Kind::Read(read) => self.read(request, command, read),
-            Kind::Session(_) => self.when_owed_nothing(Detour::Alone),
+            Kind::Stateful(_) => self.when_owed_nothing(Detour::Alone),
             Kind::Query(_) if command.keys != Keys::None => {
                 self.forward_read(request, command, Uncached::Command)
             }

@@ -44,7 +44,7 @@ impl Session {
         match command.kind {
             Kind::Read(read) => self.explain_read(request, command, read),
             Kind::Query(why) => Err(why.reason().into()),
-            Kind::Session(_) => Err("it is about the connection, not about keys".into()),
+            Kind::Stateful(_) => Err("it is about the connection, not about keys".into()),
             _ if self.proxy.upstream.catalog().describes(request.name()) || !command.needs_own => {
                 Err("it may write".into())
             }

@@ -7,9 +7,9 @@ use bytes::Bytes;
 
 use super::Closed;
 use super::courier::{Courier, Errand};
-use super::session::Session as ClientSession;
+use super::session::Session;
 use super::state::Hello;
-use crate::command::{Command, Session};
+use crate::command::{Command, Stateful};
 use crate::resp::{Frame, OwnedRequest, Request, encode, integer};
 use crate::upstream::{Connection, Login};
 
@@ -17,39 +17,39 @@ use crate::upstream::{Connection, Login};
 const JUDGE_MAX_ARGUMENTS: usize = 10;
 const JUDGE_MAX_LENGTH: usize = 16 * 1024;
 
-impl ClientSession {
+impl Session {
     /// Whether [`handshake`](Self::handshake) can take it.
-    pub fn can_share(&self, session: Session, request: Request<'_>) -> bool {
+    pub fn can_share(&self, stateful: Stateful, request: Request<'_>) -> bool {
         let is_small = request.count() <= JUDGE_MAX_ARGUMENTS
             && request.args(0).all(|arg| arg.len() <= JUDGE_MAX_LENGTH);
         is_small
-            && match session {
-                Session::Hello => !Hello::parse(request).has_unknown_option,
-                Session::Auth
-                | Session::Select
-                | Session::SetName
-                | Session::GetName
-                | Session::SetInfo => true,
+            && match stateful {
+                Stateful::Hello => !Hello::parse(request).has_unknown_option,
+                Stateful::Auth
+                | Stateful::Select
+                | Stateful::SetName
+                | Stateful::GetName
+                | Stateful::SetInfo => true,
                 // The server will refuse these: it is not a cluster, and not a sentinel.
-                Session::Cluster | Session::Sentinel => true,
+                Stateful::Cluster | Stateful::Sentinel => true,
                 _ => false,
             }
     }
 
     pub async fn handshake(
         &mut self,
-        session: Session,
+        stateful: Stateful,
         request: &OwnedRequest,
         command: Command,
     ) -> Result<Bytes, Closed> {
         let (view, login) = (request.view(), self.login());
-        let hello = if session == Session::Hello { Hello::parse(view) } else { Hello::default() };
-        let mut reply = if session == Session::Auth || hello.auth.is_some() {
+        let hello = if stateful == Stateful::Hello { Hello::parse(view) } else { Hello::default() };
+        let mut reply = if stateful == Stateful::Auth || hello.auth.is_some() {
             let verdict = self.client.attend(self.proxy.upstream.judge(request.bytes())).await?;
             verdict.unwrap_or_else(|failure| failure.reply())
         } else {
             let database =
-                integer(view.arg(1)).filter(|_| session == Session::Select && view.count() == 2);
+                integer(view.arg(1)).filter(|_| stateful == Stateful::Select && view.count() == 2);
             let protocol = hello.protocol.unwrap_or(login.protocol);
             let wanted = Login { protocol, ..login.clone() };
             let wanted = database.into_iter().fold(wanted, Login::with_database);
@@ -57,21 +57,21 @@ impl ClientSession {
                 &wanted,
                 request,
                 command,
-                session == Session::SetName || hello.name.is_some(),
+                stateful == Stateful::SetName || hello.name.is_some(),
             )
             .await?
         };
         if Frame(&reply).is_error() {
             return Ok(reply);
         }
-        if session == Session::GetName {
+        if stateful == Stateful::GetName {
             reply = self
                 .state
                 .name
                 .as_ref()
                 .map_or(Bytes::from_static(login.protocol.nil()), encode::string);
         }
-        self.apply(session, view, Frame(&reply));
+        self.apply(stateful, view, Frame(&reply));
         self.owns.connections.iter_mut().for_each(|own| own.send_aside(request.bytes()));
         Ok(reply)
     }
@@ -105,7 +105,7 @@ impl ClientSession {
         }
         let reply = Bytes::from_static(b"+RESET\r\n");
         self.owns.clear();
-        self.apply(Session::Reset, request.view(), Frame(&reply));
+        self.apply(Stateful::Reset, request.view(), Frame(&reply));
         Ok(reply)
     }
 }

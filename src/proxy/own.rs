@@ -14,7 +14,7 @@ use tokio_util::sync::WaitForCancellationFutureOwned;
 use super::Closed;
 use super::state::Pending;
 use crate::clock::Time;
-use crate::command::{Channels, Kind, Session, slot_of};
+use crate::command::{Channels, Kind, Stateful, slot_of};
 use crate::resp::{Frame, encode};
 use crate::upstream::{Shard, Wire};
 
@@ -182,7 +182,7 @@ impl Own {
     /// It may be waiting for something that takes until the client has gone.
     pub fn is_blocked(&self) -> bool {
         let mut commands = self.expected.iter().flatten().map(|expected| expected.pending.command);
-        commands.any(|command| command.blocks() || command.kind == Kind::Session(Session::Wait))
+        commands.any(|command| command.blocks() || command.kind == Kind::Stateful(Stateful::Wait))
     }
 
     /// It owes a reply that goes straight to the client.
@@ -235,7 +235,7 @@ impl Own {
         let frame = Frame(&bytes);
         let awaited = self.expected.front().and_then(|expected| {
             match expected.as_ref()?.pending.command.kind {
-                Kind::Session(session) => Some(session),
+                Kind::Stateful(stateful) => Some(stateful),
                 _ => None,
             }
         });
@@ -244,7 +244,7 @@ impl Own {
             || (frame.is_array()
                 && !self.subscribed_in_resp3
                 && (self.is_subscribed()
-                    || matches!(awaited, Some(Session::Subscribe(_) | Session::Unsubscribe(_)))));
+                    || matches!(awaited, Some(Stateful::Subscribe(_) | Stateful::Unsubscribe(_)))));
         if may_be_news {
             let word = frame.item(0).text().unwrap_or_default();
             if let Some(confirmed) = confirmation(word) {
@@ -258,16 +258,16 @@ impl Own {
             return Some(Event::Message(bytes));
         }
         match awaited {
-            Some(Session::Monitor) if frame.is("OK") => self.is_monitoring = true,
-            Some(Session::Reset) if frame.is("RESET") => {
+            Some(Stateful::Monitor) if frame.is("OK") => self.is_monitoring = true,
+            Some(Stateful::Reset) if frame.is("RESET") => {
                 (self.is_monitoring, self.subscribed_in_resp3, self.subscriptions) =
                     (false, false, [0; 3]);
                 self.watched.clear();
             }
-            Some(Session::Watch) if frame.is("OK") => self.note_watch(),
-            Some(Session::Unwatch | Session::Discard) if frame.is("OK") => self.watched.clear(),
-            Some(Session::Exec) if !frame.fails_with("ERR EXEC without") => self.watched.clear(),
-            Some(Session::Hello) if frame.is_array() => self.subscribed_in_resp3 = false,
+            Some(Stateful::Watch) if frame.is("OK") => self.note_watch(),
+            Some(Stateful::Unwatch | Stateful::Discard) if frame.is("OK") => self.watched.clear(),
+            Some(Stateful::Exec) if !frame.fails_with("ERR EXEC without") => self.watched.clear(),
+            Some(Stateful::Hello) if frame.is_array() => self.subscribed_in_resp3 = false,
             _ => {}
         }
         match self.expected.pop_front() {
@@ -288,11 +288,11 @@ impl Own {
     fn confirm(
         &mut self,
         mut bytes: Bytes,
-        confirmed: Session,
-        awaited: Option<Session>,
+        confirmed: Stateful,
+        awaited: Option<Stateful>,
         sharded_elsewhere: i64,
     ) -> Option<Event> {
-        let (Session::Subscribe(channels) | Session::Unsubscribe(channels)) = confirmed else {
+        let (Stateful::Subscribe(channels) | Stateful::Unsubscribe(channels)) = confirmed else {
             return None;
         };
         let count = Frame(&bytes).item(2);
@@ -333,14 +333,14 @@ impl Own {
 }
 
 /// The request that a message starting with this word confirms.
-fn confirmation(word: &[u8]) -> Option<Session> {
+fn confirmation(word: &[u8]) -> Option<Stateful> {
     Some(match word {
-        b"subscribe" => Session::Subscribe(Channels::Exact),
-        b"psubscribe" => Session::Subscribe(Channels::Pattern),
-        b"ssubscribe" => Session::Subscribe(Channels::Sharded),
-        b"unsubscribe" => Session::Unsubscribe(Channels::Exact),
-        b"punsubscribe" => Session::Unsubscribe(Channels::Pattern),
-        b"sunsubscribe" => Session::Unsubscribe(Channels::Sharded),
+        b"subscribe" => Stateful::Subscribe(Channels::Exact),
+        b"psubscribe" => Stateful::Subscribe(Channels::Pattern),
+        b"ssubscribe" => Stateful::Subscribe(Channels::Sharded),
+        b"unsubscribe" => Stateful::Unsubscribe(Channels::Exact),
+        b"punsubscribe" => Stateful::Unsubscribe(Channels::Pattern),
+        b"sunsubscribe" => Stateful::Unsubscribe(Channels::Sharded),
         _ => return None,
     })
 }

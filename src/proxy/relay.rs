@@ -1,25 +1,22 @@
 //! Serves a client on its own connection, for as long as its state or its pipeline needs that.
 
 use std::future::poll_fn;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
 
 use super::Closed;
 use super::client::{Client, Flow};
-use super::courier::Fatal;
 use super::dispatch::{Tally, belongs_on_own};
 use super::own::Event;
-use super::session::Session as ClientSession;
+use super::session::Session;
 use super::state::{Pending, Phase};
 use crate::cache::Write;
 use crate::clock::Time;
-use crate::command::{Command, Keys, Kind, Session, Signal};
+use crate::command::{Command, Keys, Kind, Signal, Stateful};
 use crate::config::Config;
-use crate::metrics::{ConnectionKind, Uncached};
+use crate::metrics::Uncached;
 use crate::resp::{Frame, OwnedRequest};
-use crate::upstream::{Failure, Shard};
 
 /// Beyond these, requests wait in the client's buffer, where they are counted.
 const MAX_UNANSWERED: usize = 4096;
@@ -49,7 +46,7 @@ enum Pause {
     Done,
 }
 
-impl ClientSession {
+impl Session {
     #[inline]
     pub fn is_relayed(&self) -> bool {
         self.state.needs_relay() || self.owns.any_listening()
@@ -88,12 +85,12 @@ impl ClientSession {
         let mut batch = Batch::default();
         for &(request, command) in requests {
             // Redis 8 sends no reply to a failed AUTH while earlier replies are unsent.
-            if matches!(command.kind, Kind::Session(Session::Auth | Session::Hello)) {
+            if matches!(command.kind, Kind::Stateful(Stateful::Auth | Stateful::Hello)) {
                 let shard = self.owns.connections[index].shard.clone();
                 self.pump(&mut Batch::default(), false).await?;
                 index = self.owns.find(&shard).ok_or(Closed)?;
             }
-            let kept = matches!(command.kind, Kind::Session(_)).then(|| request.clone());
+            let kept = matches!(command.kind, Kind::Stateful(_)).then(|| request.clone());
             let write = self.begin_write(request.view(), command);
             self.send_on_own(
                 index,
@@ -102,7 +99,7 @@ impl ClientSession {
                 true,
             );
             // If MULTI is refused, what follows would run at once.
-            if command.kind == Kind::Session(Session::Multi) && !self.state.may_multi {
+            if command.kind == Kind::Stateful(Stateful::Multi) && !self.state.may_multi {
                 let shard = self.owns.connections[index].shard.clone();
                 self.pump(&mut batch, false).await?;
                 index = self.owns.find(&shard).ok_or(Closed)?;
@@ -113,21 +110,6 @@ impl ClientSession {
         }
         self.pump(&mut batch, false).await?;
         Ok(batch.captured)
-    }
-
-    /// The index of the client's connection to a shard, opened and brought up to date if need be.
-    pub async fn own(&mut self, shard: &Arc<Shard>) -> Result<Result<usize, Failure>, Closed> {
-        if let Some(index) = self.owns.find(shard) {
-            return Ok(Ok(index));
-        }
-        if shard.is_retired() {
-            return Ok(Err(Failure::Unserved));
-        }
-        let (login, labels) = (self.login(), self.state.labels());
-        match self.client.attend(shard.dial(ConnectionKind::Own, &login, &labels)).await? {
-            Err(failure) if failure.is_denial() => Err(self.hang_up(Fatal(Some(failure.reply())))),
-            dialled => Ok(dialled.map(|wire| self.owns.add(shard.clone(), wire))),
-        }
     }
 
     fn begin_write(&self, request: crate::resp::Request<'_>, command: Command) -> Write {
@@ -263,7 +245,7 @@ impl ClientSession {
             }
             let write = self.begin_write(self.client.request(), command);
             let request =
-                matches!(command.kind, Kind::Session(_)).then(|| self.client.take_request());
+                matches!(command.kind, Kind::Stateful(_)).then(|| self.client.take_request());
             let bytes = request
                 .as_ref()
                 .map_or_else(|| self.client.take_bytes(), |request| request.bytes().clone());
@@ -311,7 +293,7 @@ impl ClientSession {
                 Event::Reply(frame, expected) => {
                     let is_confirmation = matches!(
                         expected.pending.command.kind,
-                        Kind::Session(Session::Subscribe(_) | Session::Unsubscribe(_))
+                        Kind::Stateful(Stateful::Subscribe(_) | Stateful::Unsubscribe(_))
                     );
                     let signal = self.absorb(expected.pending, Frame(&frame));
                     if expected.captured {
@@ -344,10 +326,10 @@ impl ClientSession {
 
 /// A standalone server can be handed it as it is.
 fn passes_through(command: Command) -> bool {
-    use Session::{Auth, Hello, Http, Monitor, Nearside, Reply, Reset, Sentinel, Tunnel, Wait};
+    use Stateful::{Auth, Hello, Http, Monitor, Nearside, Reply, Reset, Sentinel, Tunnel, Wait};
     !matches!(
         command.kind,
-        Kind::Session(
+        Kind::Stateful(
             Auth | Hello | Http | Monitor | Nearside | Reply | Reset | Sentinel | Tunnel | Wait
         )
     )

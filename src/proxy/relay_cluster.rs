@@ -5,24 +5,24 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::Closed;
-use super::courier::{Errand, Fatal};
+use super::courier::Fatal;
 use super::own::{Own, Owns};
-use super::session::Session as ClientSession;
-use super::spread::{CROSSSLOT, Parts, merge_replies};
+use super::session::Session;
+use super::spread::{CROSSSLOT, merge_replies};
 use super::state::Phase;
-use crate::command::{Channels, Command, Keys, Kind, Merge, Session};
+use crate::command::{Channels, Command, Keys, Merge, Stateful};
 use crate::metrics::ConnectionKind;
 use crate::resp::{Frame, OwnedRequest, encode};
 use crate::upstream::Shard;
 
-impl ClientSession {
+impl Session {
     pub async fn relay_in_cluster(
         &mut self,
         request: &OwnedRequest,
         command: Command,
     ) -> Result<Bytes, Closed> {
         let view = request.view();
-        let session = if let Kind::Session(session) = command.kind { Some(session) } else { None };
+
         let shards_where = |wanted: &dyn Fn(&Own) -> bool| -> Vec<Arc<Shard>> {
             self.owns
                 .connections
@@ -31,28 +31,28 @@ impl ClientSession {
                 .map(|own| own.shard.clone())
                 .collect()
         };
-        let shards = match session {
-            Some(Session::Unsubscribe(Channels::Sharded)) if view.count() == 1 => {
+        let shards = match command.stateful() {
+            Some(Stateful::Unsubscribe(Channels::Sharded)) if view.count() == 1 => {
                 let shards = shards_where(&|own| own.count(Channels::Sharded) > 0);
                 return self.unsubscribe_everywhere(request, command, shards).await;
             }
             Some(
-                Session::Subscribe(Channels::Sharded) | Session::Unsubscribe(Channels::Sharded),
+                Stateful::Subscribe(Channels::Sharded) | Stateful::Unsubscribe(Channels::Sharded),
             ) => Vec::new(),
-            Some(session @ (Session::Subscribe(_) | Session::Unsubscribe(_))) => {
-                return self.subscribe(session, request, command).await;
+            Some(stateful @ (Stateful::Subscribe(_) | Stateful::Unsubscribe(_))) => {
+                return self.subscribe(stateful, request, command).await;
             }
             // Only a subscribed connection answers as one.
             _ if self.is_resp2_subscriber() => {
                 shards_where(&|own| own.is_subscribed()).into_iter().take(1).collect()
             }
-            Some(Session::Multi) if view.count() == 1 => {
+            Some(Stateful::Multi) if view.count() == 1 => {
                 self.state.phase = Phase::Gathering(Box::default());
                 return Ok(encode::OK);
             }
-            Some(Session::Watch) => return self.watch(request, command).await,
-            Some(Session::Unwatch) => shards_where(&|own| own.is_watching()),
-            Some(Session::Tracking)
+            Some(Stateful::Watch) => return self.watch(request, command).await,
+            Some(Stateful::Unwatch) => shards_where(&|own| own.is_watching()),
+            Some(Stateful::Tracking)
                 if ["redirect", "optin", "optout"]
                     .iter()
                     .any(|word| view.find(3, word).is_some()) =>
@@ -61,8 +61,8 @@ impl ClientSession {
                     "REDIRECT, OPTIN and OPTOUT cannot span the shards of a cluster",
                 ));
             }
-            Some(Session::Tracking | Session::Monitor) => self.routes.routing.shards().to_vec(),
-            Some(Session::Auth | Session::Hello) => shards_where(&|_| true),
+            Some(Stateful::Tracking | Stateful::Monitor) => self.routes.routing.shards().to_vec(),
+            Some(Stateful::Auth | Stateful::Hello) => shards_where(&|_| true),
             _ => return self.spread_on_own(request, command).await,
         };
         if shards.is_empty() {
@@ -75,39 +75,11 @@ impl ClientSession {
         Ok(merge_replies(Merge::Agree, &replies, &[]))
     }
 
-    pub async fn ask_own_at(
-        &mut self,
-        shard: Arc<Shard>,
-        request: &OwnedRequest,
-        command: Command,
-    ) -> Result<Bytes, Closed> {
-        let errand =
-            Errand { shard: Some(shard), ..Errand::new(request.bytes().clone(), command, None) };
-        self.run_on_own(&errand, &[(request, command)]).await
-    }
-
-    async fn spread_on_own(
-        &mut self,
-        request: &OwnedRequest,
-        command: Command,
-    ) -> Result<Bytes, Closed> {
-        if !super::dispatch::spreads(request.view(), command) {
-            return self.ask_own(request, command).await;
-        }
-        let Parts { errands, assembly } = self.parts(request.view(), command);
-        let mut replies = Vec::new();
-        for errand in errands {
-            let part = OwnedRequest::new(Frame(&errand.request).items().filter_map(Frame::text));
-            replies.push(self.run_on_own(&errand, &[(&part, command)]).await?);
-        }
-        Ok(assembly.assemble(&replies))
-    }
-
     /// Changes the client's subscriptions. What is published reaches every shard, so one holds them
     /// all. But each shard tells only of its own keys, so keyspace events are listened for on all.
     async fn subscribe(
         &mut self,
-        session: Session,
+        stateful: Stateful,
         request: &OwnedRequest,
         command: Command,
     ) -> Result<Bytes, Closed> {
@@ -130,7 +102,7 @@ impl ClientSession {
             return Ok(confirmation);
         }
         let mut posts = std::mem::take(&mut self.owns.listening_posts);
-        let is_first = posts.is_empty() && matches!(session, Session::Subscribe(_));
+        let is_first = posts.is_empty() && matches!(stateful, Stateful::Subscribe(_));
         let (routing, login, labels) =
             (self.proxy.upstream.routing(), self.login(), self.state.labels());
         for shard in

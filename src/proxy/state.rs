@@ -4,10 +4,10 @@
 
 use bytes::Bytes;
 
-use super::session::Session as ClientSession;
+use super::session::Session;
 use super::transaction::ClusterTransaction;
 use crate::cache::Write;
-use crate::command::{Command, Kind, Session, Signal};
+use crate::command::{Command, Kind, Signal, Stateful};
 use crate::resp::{Frame, OwnedRequest, Protocol, Request, encode, integer};
 use crate::upstream::{Credentials, Login};
 
@@ -132,7 +132,7 @@ impl State {
     }
 }
 
-impl ClientSession {
+impl Session {
     pub fn login(&self) -> Login {
         self.routes.lane().map(|lane| lane.login.clone()).unwrap_or_default()
     }
@@ -155,8 +155,8 @@ impl ClientSession {
                 }
                 queue.length += 1;
                 // These can put more replies into EXEC's than it announces, or fewer.
-                use Session::{Auth, Hello, Monitor, Reply, Subscribe, Unsubscribe};
-                if let Kind::Session(
+                use Stateful::{Auth, Hello, Monitor, Reply, Subscribe, Unsubscribe};
+                if let Kind::Stateful(
                     Auth | Hello | Monitor | Reply | Subscribe(_) | Unsubscribe(_),
                 ) = kind
                 {
@@ -164,7 +164,7 @@ impl ClientSession {
                 }
                 Signal::Never
             }
-            (Phase::Queueing(queue), Kind::Session(Session::Exec)) => {
+            (Phase::Queueing(queue), Kind::Stateful(Stateful::Exec)) => {
                 let notable = std::mem::take(&mut queue.notable);
                 (self.state.phase, self.state.is_watching) = (Phase::Plain, false);
                 self.absorb_transaction(notable, reply)
@@ -172,8 +172,8 @@ impl ClientSession {
             _ => {
                 self.proxy.store.write_ended(pending.write, None);
                 self.note_silent_change(command.kind, reply.0);
-                if let (Kind::Session(session), Some(request)) = (command.kind, pending.request) {
-                    self.apply(session, request.view(), reply);
+                if let (Kind::Stateful(stateful), Some(request)) = (command.kind, pending.request) {
+                    self.apply(stateful, request.view(), reply);
                 }
                 command.signal
             }
@@ -192,7 +192,7 @@ impl ClientSession {
     }
 
     /// Records the effect of a request, if the server accepted it.
-    pub fn apply(&mut self, session: Session, request: Request<'_>, reply: Frame<'_>) {
+    pub fn apply(&mut self, stateful: Stateful, request: Request<'_>, reply: Frame<'_>) {
         if reply.is_error() {
             return;
         }
@@ -200,10 +200,10 @@ impl ClientSession {
         let credentials = |secrets: &[&[u8]]| {
             Credentials::Client(encode::words([&b"AUTH"[..]].iter().chain(secrets)))
         };
-        match session {
-            Session::Auth => self
+        match stateful {
+            Stateful::Auth => self
                 .log_in(&login.with_credentials(credentials(&request.args(1).collect::<Vec<_>>()))),
-            Session::Hello => {
+            Stateful::Hello => {
                 let hello = Hello::parse(request);
                 hello.name.inspect(|name| state.set_name(name));
                 if hello.has_unknown_option || (request.count() > 1 && hello.protocol.is_none()) {
@@ -217,29 +217,29 @@ impl ClientSession {
                     self.log_in(&Login { protocol, ..login.with_credentials(credentials) });
                 }
             }
-            Session::Select => {
+            Stateful::Select => {
                 match integer(request.arg(1)).filter(|_| self.routes.lane().is_some()) {
                     Some(database) => self.log_in(&login.with_database(database)),
                     None => state.phase = Phase::Tunnelled,
                 }
             }
-            Session::SetName => state.set_name(request.arg(2)),
-            Session::SetInfo => {
+            Stateful::SetName => state.set_name(request.arg(2)),
+            Stateful::SetInfo => {
                 let attribute = request.arg(2).to_ascii_lowercase();
                 state.library.retain(|(known, _)| *known != attribute);
                 state.library.push((attribute, Bytes::copy_from_slice(request.raw())));
             }
-            Session::Tracking => {
+            Stateful::Tracking => {
                 state.tracking = request.is(2, "on").then(|| Bytes::copy_from_slice(request.raw()))
             }
-            Session::Bind => state.is_pinned = true,
-            Session::Multi => {
+            Stateful::Bind => state.is_pinned = true,
+            Stateful::Multi => {
                 (state.phase, state.may_multi) = (Phase::Queueing(Box::default()), true)
             }
-            Session::Discard => (state.phase, state.is_watching) = (Phase::Plain, false),
-            Session::Watch => state.is_watching = true,
-            Session::Unwatch => state.is_watching = false,
-            Session::Reset => {
+            Stateful::Discard => (state.phase, state.is_watching) = (Phase::Plain, false),
+            Stateful::Watch => state.is_watching = true,
+            Stateful::Unwatch => state.is_watching = false,
+            Stateful::Reset => {
                 *state = State {
                     library: std::mem::take(&mut state.library),
                     is_pinned: state.is_pinned,

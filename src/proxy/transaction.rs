@@ -7,10 +7,10 @@ use bytes::Bytes;
 
 use super::Closed;
 use super::courier::{Errand, is_deflection};
-use super::session::Session as ClientSession;
+use super::session::Session;
 use super::spread::CROSSSLOT;
 use super::state::Phase;
-use crate::command::{Command, Kind, Session, Spread};
+use crate::command::{Command, Kind, Spread, Stateful};
 use crate::resp::{Frame, OwnedRequest, encode};
 use crate::upstream::Redirection;
 
@@ -26,7 +26,7 @@ pub struct ClusterTransaction {
     has_failed: bool,
 }
 
-impl ClientSession {
+impl Session {
     pub fn gathered_bytes(&self) -> usize {
         if let Phase::Gathering(transaction) = &self.state.phase { transaction.bytes } else { 0 }
     }
@@ -42,15 +42,17 @@ impl ClientSession {
         };
         let is_bare = request.view().count() == 1;
         let reply = match command.kind {
-            Kind::Session(Session::Exec) if is_bare && transaction.has_failed => {
+            Kind::Stateful(Stateful::Exec) if is_bare && transaction.has_failed => {
                 return Ok(self.abandon(ABORTED));
             }
-            Kind::Session(Session::Exec) if is_bare => {
+            Kind::Stateful(Stateful::Exec) if is_bare => {
                 return self.execute(&transaction, request, command).await;
             }
-            Kind::Session(Session::Discard) if is_bare => return Ok(self.abandon(encode::OK)),
-            Kind::Session(Session::Multi) => encode::error("ERR MULTI calls can not be nested"),
-            Kind::Session(Session::Watch) => encode::error("ERR WATCH inside MULTI is not allowed"),
+            Kind::Stateful(Stateful::Discard) if is_bare => return Ok(self.abandon(encode::OK)),
+            Kind::Stateful(Stateful::Multi) => encode::error("ERR MULTI calls can not be nested"),
+            Kind::Stateful(Stateful::Watch) => {
+                encode::error("ERR WATCH inside MULTI is not allowed")
+            }
             _ => {
                 let reply = self.vet(&mut transaction, request, command).await?;
                 if reply == QUEUED {
@@ -81,7 +83,7 @@ impl ClientSession {
             !catalog.is_empty() && !catalog.is_well_formed(view)
         };
         let slot = command.keys.slot(view);
-        if is_doubtful && !matches!(command.kind, Kind::Session(_)) {
+        if is_doubtful && !matches!(command.kind, Kind::Stateful(_)) {
             let [multi, discard] = ["MULTI", "DISCARD"].map(|word| self.bare(word));
             let requests = [(&multi.0, multi.1), (request, command), (&discard.0, discard.1)];
             let Ok(shard) = self.routes.routing.shard_for(slot).cloned() else {
@@ -104,7 +106,7 @@ impl ClientSession {
             }
             transaction.has_failed |= was_watching;
         }
-        if matches!(command.kind, Kind::Session(session) if !matches!(session, Session::Unwatch | Session::Wait))
+        if matches!(command.kind, Kind::Stateful(stateful) if !matches!(stateful, Stateful::Unwatch | Stateful::Wait))
         {
             return Ok(encode::own_error(
                 "this command cannot be part of a transaction in a cluster",

@@ -4,14 +4,36 @@
 use std::future::poll_fn;
 use std::task::{Context, Poll};
 
+use bytes::Bytes;
+
 use super::Closed;
 use super::client::{Client, Flow};
 use super::session::Session;
-use crate::resp::RequestParser;
+use super::state::Phase;
+use crate::resp::{OwnedRequest, RequestParser, encode};
 
 const MAX_UNWRITTEN: usize = 1 << 20;
 
 impl Session {
+    /// Sends the request that begins it. Returns an error for the client if that cannot be done.
+    pub async fn open_tunnel(&mut self, request: &OwnedRequest) -> Result<Option<Bytes>, Closed> {
+        let routing = self.routes.routing.clone();
+        let [shard] = routing.shards() else {
+            // A dump of one shard would pass for a backup of all.
+            return Ok(Some(encode::own_error(
+                "this command must be sent to a node of the cluster itself",
+            )));
+        };
+        let mut own = match self.own(shard).await? {
+            Ok(index) => self.owns.connections.swap_remove(index),
+            Err(failure) => return Ok(Some(failure.reply())),
+        };
+        own.wire.output.push(request.bytes());
+        self.owns.connections = vec![own];
+        self.state.phase = Phase::Tunnelled;
+        Ok(None)
+    }
+
     /// Lasts until either side closes. Anything may have been written, so everything that comes
     /// back is fenced.
     pub async fn tunnel(&mut self) -> Result<(), Closed> {
@@ -23,7 +45,7 @@ impl Session {
         }
     }
 
-    fn poll_tunnel(&mut self, cx: &mut Context<'_>) -> Poll<Result<bytes::Bytes, Closed>> {
+    fn poll_tunnel(&mut self, cx: &mut Context<'_>) -> Poll<Result<Bytes, Closed>> {
         let client = &mut self.client;
         let wire = &mut self.owns.connections.first_mut().ok_or(Closed)?.wire;
         loop {

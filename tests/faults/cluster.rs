@@ -4,6 +4,7 @@ mod clients;
 mod failover;
 mod migration;
 mod one_server;
+mod pitfalls;
 mod shards;
 
 use crate::rig::FOREVER;

@@ -145,3 +145,15 @@ fn a_burst_of_invalidations_does_not_empty_the_store() {
     assert_eq!(rig.server.calls("PTTL"), fetches, "the entry was filled again");
     assert_eq!(rig.proxy.metric("cache_flushes_total"), flushes);
 }
+
+#[test]
+fn a_silent_connection_whose_last_client_leaves_does_not_stop_the_barrier() {
+    let rig = Rig::with_short_lease("[upstream]\nidle_timeout = '1s'");
+    let mut leaver = rig.client();
+    leaver.must("SELECT 1");
+    warm(&mut leaver, &rig.server, "GET k");
+    rig.relay.wires(DATA).iter().for_each(|wire| wire.set(Fault::Silence));
+    eventually("the barrier is overdue", || !rig.proxy.is_caching());
+    drop(leaver);
+    assert_coherent(&mut rig.client(), &rig.server, "k");
+}

@@ -28,5 +28,6 @@ mod reads;
 mod recovery;
 mod scripts;
 mod shadow;
+mod sharing;
 mod silent;
 mod transactions;

@@ -19,7 +19,7 @@ fn command(line: &str) -> Option<Command> {
 #[test]
 fn every_name_has_one_row_and_is_found_in_any_case() {
     let mut seen = HashSet::new();
-    for name in [READS, QUERIES, WRITES, SESSIONS].into_iter().flat_map(names) {
+    for name in [READS, QUERIES, WRITES, STATEFUL].into_iter().flat_map(names) {
         assert!(seen.insert(name), "{name} has two rows");
         assert!(command(&name.to_uppercase()).is_some(), "{name}");
     }
@@ -82,7 +82,7 @@ fn the_table_agrees_with_the_server_on_keys_writes_and_blocking() {
     for entry in Frame(&commands).items() {
         let name = entry.item(0).string().to_lowercase();
         let flagged = |flag| entry.item(2).items().any(|item| item.is(flag));
-        let Some(row) = command(&name).filter(|row| !matches!(row.kind, Kind::Session(_))) else {
+        let Some(row) = command(&name).filter(|row| !matches!(row.kind, Kind::Stateful(_))) else {
             continue;
         };
         assert!(row.may_write() || !flagged("write"), "{name} writes");
