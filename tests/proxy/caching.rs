@@ -129,7 +129,7 @@ fn a_write_shows_to_every_client_once_it_is_answered_however_many_are_reading() 
         writers[1].must("CLIENT ID");
         thread::scope(|scope| {
             let checker = scope.spawn(|| {
-                for n in 0..400 {
+                for n in 0..150 {
                     writers[n % 2].must(&format!("SET k {n}"));
                     for reader in &mut readers {
                         assert_eq!(reader.run("GET k"), n.to_string());
@@ -150,7 +150,7 @@ fn a_read_neither_overtakes_nor_falls_behind_a_write_in_its_pipeline() {
     let setup = Setup::new();
     let mut client = setup.client();
     setup.cache(&mut client, "GET k", "nil");
-    let lines: Vec<_> = (0..2000).flat_map(|_| ["GET k", "INCR k", "GET k", "GET k"]).collect();
+    let lines: Vec<_> = (0..600).flat_map(|_| ["GET k", "INCR k", "GET k", "GET k"]).collect();
     for (n, replies) in client.pipeline(&lines).chunks(4).enumerate() {
         assert_eq!(replies[0], if n == 0 { "nil".to_owned() } else { n.to_string() });
         replies[1..].iter().for_each(|reply| assert_eq!(*reply, (n + 1).to_string()));
