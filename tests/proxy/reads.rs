@@ -134,6 +134,10 @@ fn every_read_only_command_of_the_server_is_cached_or_excluded_for_a_reason() {
             continue;
         }
         let mut request: Vec<_> = name.text().split('|').map(str::to_owned).collect();
+        if request == ["memory"] {
+            // Redis 6.2 lists no subcommands, and this is the one that reads a key.
+            request.push("usage".to_owned());
+        }
         request.resize(request.len().max(arity.int().unsigned_abs() as usize), "1".to_owned());
         let verdict = client.must(&format!("NEARSIDE EXPLAIN {}", request.join(" "))).text();
         match verdict.strip_prefix("not cached: ") {

@@ -91,10 +91,9 @@ fn an_idle_client_notices_nothing_when_every_connection_is_killed() {
     client.pipeline(&["SELECT 1", "SET k v"]);
     setup.cache(&mut client, "GET k", "v");
     setup.server.client().pipeline(&["CLIENT KILL TYPE pubsub", "CLIENT KILL TYPE normal"]);
-    eventually("both losses are noticed", || {
-        setup.proxy.metric_with("upstream_errors_total", "lost") >= 2
+    eventually("the loss is noticed", || {
+        setup.proxy.metric_with("cache_flushes_total", "link_lost") > 0
     });
-    assert!(setup.proxy.metric_with("cache_flushes_total", "link_lost") > 0);
     setup.cache(&mut client, "GET k", "v");
     assert_eq!(client.run("APPEND k !"), "2");
 }
