@@ -1,7 +1,7 @@
 //! The process's memory follows its settings, not what clients ask of it.
 
 use crate::setup::{Setup, each, run_all};
-use crate::support::{PATIENCE, eventually, eventually_eq};
+use crate::support::{PATIENCE, eventually, eventually_eq, poll};
 
 const MIB: u64 = 1 << 20;
 
@@ -124,20 +124,19 @@ fn assert_one_message_invalidates(count: usize) {
     // The server is slow to gather so many keys.
     [&mut client, &mut writer].into_iter().for_each(|client| client.set_timeout(PATIENCE * 5));
     writer.must("CONFIG SET client-output-buffer-limit 'pubsub 0 0 0'");
-    writer.must(&format!("DEBUG POPULATE {count}"));
     let ends = format!("EXISTS key:0 key:{}", count - 1);
-    setup.cache(&mut client, &ends, "2");
+    setup.cache(&mut client, &ends, "0");
     setup.cache(&mut client, "GET other", "nil");
 
-    let delete = [vec!["DEL".to_owned()], each(0..count, |n| format!("key:{n}"))].concat();
-    assert_eq!(writer.call(&delete), count.to_string());
-    eventually("every invalidation is counted", || {
+    writer.must(&format!("DEBUG POPULATE {count}"));
+    let counted = poll(PATIENCE * 5, || {
         assert_eq!(client.run("GET other"), "nil");
-        setup.proxy.metric("invalidations_total") == count as u64
+        (setup.proxy.metric("invalidations_total") == count as u64).then_some(())
     });
-    eventually_eq(|| client.run(&ends), "0");
-    setup.cache(&mut client, "GET other", "nil");
-    assert_eq!(setup.server.calls("get"), 1);
+    assert!(counted.is_some(), "not every invalidation was counted");
+    eventually_eq(|| client.run(&ends), "2");
+    setup.proxy.wait_until_caching();
+    setup.assert_hit(&mut client, "GET other", "nil");
     assert_eq!(setup.proxy.metric("cache_flushes_total"), 0);
 }
 
