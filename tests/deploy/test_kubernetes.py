@@ -78,7 +78,7 @@ def test_the_memory_limit_fits_the_store_and_the_buffers(objects, sidecar):
     settings = tomllib.loads(settings_text(objects))
     store = mebibytes(settings["cache"]["max_memory"])
     buffers = mebibytes(settings["limits"]["max_total_buffer"])
-    assert mebibytes(sidecar["resources"]["limits"]["memory"]) >= 1.5 * store + buffers + 32
+    assert mebibytes(sidecar["resources"]["limits"]["memory"]) >= 2 * store + buffers + 32
 
 
 def test_the_component_keeps_what_was_there_and_skips_unlabelled_deployments():

@@ -31,8 +31,8 @@ spec:
             httpGet: { path: /healthz, port: 9380 }
             timeoutSeconds: 3
           resources:
-            requests: { cpu: 100m, memory: 192Mi }
-            limits: { cpu: "1", memory: 192Mi }
+            requests: { cpu: 100m, memory: 256Mi }
+            limits: { cpu: "1", memory: 256Mi }
           securityContext:
             runAsNonRoot: true
             runAsUser: 65532
