@@ -25,7 +25,7 @@ use self::history::{Change, History, Host, Time};
 use self::judge::{Bounds, judge};
 use self::keys::Keys;
 use self::workload::{CAST, Worker};
-use crate::support::{Proxy, eventually, eventually_some};
+use crate::support::{PATIENCE, Proxy, eventually, eventually_some, poll};
 
 pub const MAX_STALENESS: Duration = Duration::from_millis(200);
 pub const RECHECK_INTERVAL: Duration = Duration::from_millis(500);
@@ -202,7 +202,12 @@ impl Round<'_> {
     fn warm_up(&self) {
         for proxy in &self.checker.proxies {
             let before = proxy.hits();
-            eventually("the proxy serves hits", || proxy.hits() > before);
+            let served = poll(PATIENCE, || (proxy.hits() > before).then_some(()));
+            assert!(
+                served.is_some(),
+                "no hits: {:?}",
+                proxy.metrics().series("uncached_reads_total")
+            );
         }
         self.recover();
     }
