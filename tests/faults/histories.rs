@@ -2,6 +2,7 @@
 
 use crate::checker::Strict;
 use crate::checker::nemesis::run;
+use crate::support::server::{Flavour, flavour, version};
 
 fn check(strict: Strict, tracking: &str) {
     run(strict, &format!("[tracking]\n{tracking}"), &[]);
@@ -33,11 +34,12 @@ fn broadcast_with_prefixes_keeps_every_promise() {
     check(Strict::ByRule, &format!("mode = 'broadcast'\n{prefixes}"));
 }
 
+/// On Redis 8 it uses I/O threads, where a PONG can overtake a broadcast. The other servers' threads
+/// spin, and on a loaded machine they slow each barrier until no lease is ever earned.
 #[test]
-fn broadcast_is_linearizable_on_a_server_with_io_threads() {
-    // With I/O threads, only `always` keeps a reply from leaving before its write is in the file.
-    let server = ["--io-threads", "2", "--appendfsync", "always"];
-    run(Strict::All, "[tracking]\nmode = 'broadcast'", &server);
+fn broadcast_is_linearizable() {
+    let threads = if flavour() == Flavour::Redis && version() >= (8, 0) { "2" } else { "1" };
+    run(Strict::All, "[tracking]\nmode = 'broadcast'", &["--io-threads", threads]);
 }
 
 #[test]

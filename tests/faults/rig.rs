@@ -139,8 +139,11 @@ pub fn assert_resumes(proxy: &Proxy, primary: &Server, key: &str) {
     });
     for attempt in 0.. {
         let (value, mut client) = (format!("attempt-{attempt}"), proxy.client());
-        client.set_timeout(Duration::from_secs(1));
-        let written = client.try_run(&format!("SET {key} {value}")).is_ok_and(|ok| ok == "OK");
+        client.set_timeout(Duration::from_millis(500));
+        let outcome = client.try_run(&format!("SET {key} {value}"));
+        let shards = proxy.metrics().series("shard_caching");
+        println!("{:.2?}: SET gave {outcome:?} with {shards:?}", start.elapsed());
+        let written = outcome.is_ok_and(|reply| reply == "OK");
         let hits = proxy.hits();
         let served = written && (0..3).all(|_| client.try_run(&read).is_ok_and(|v| v == value));
         assert!(!clock.is_finished(), "no hit {:?} after the promotion", start.elapsed());

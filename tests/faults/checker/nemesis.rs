@@ -103,6 +103,8 @@ impl Nemesis {
             Trouble::ClientKill => drop(self.server.run("CLIENT KILL TYPE normal")),
             Trouble::SlowCommand => drop(self.server.run("DEBUG SLEEP 0.25")),
             Trouble::Restart => {
+                // Otherwise I/O threads may send a reply before its write is in the file.
+                self.server.run("CONFIG SET appendfsync always");
                 self.server.restart();
                 self.server.run("DEBUG SET-ACTIVE-EXPIRE 0");
             }

@@ -1,9 +1,10 @@
 //! The history checker while shard 0 changes its primary.
 //!
-//! A third proxy, with the default settings and no traffic, shows how soon service resumes.
+//! A third proxy, with no traffic, shows how soon service resumes. Its periodic refresh is off:
+//! at the default interval, that would come in time only by luck.
 
 use crate::checker::{ChangeKind, Checker, Strict};
-use crate::rig::{assert_coherent, assert_resumes};
+use crate::rig::{FOREVER, assert_coherent, assert_resumes};
 use crate::support::cluster::{Cluster, FIRST_SLOTS, REPLICA, key_on, slot, wait_for_replication};
 use crate::support::relay::{ANY, Fault};
 use crate::support::{Proxy, eventually};
@@ -16,7 +17,10 @@ fn start() -> (Cluster, Checker, Proxy, String) {
     let cluster = Cluster::with_replica();
     let seeds = [cluster.seed(0), cluster.seed(1)];
     let checker = Checker::start(seeds, cluster.addresses(), Strict::ByRule, "");
-    let (witness, key) = (Proxy::builder(&cluster.seed(0)).start_caching(), key_on("witness", 0));
+    let witness = Proxy::builder(&cluster.seed(0))
+        .env("NEARSIDE_UPSTREAM_RECHECK_INTERVAL", FOREVER)
+        .start_caching();
+    let key = key_on("witness", 0);
     assert_coherent(&mut witness.client(), cluster.server(0), &key);
     (cluster, checker, witness, key)
 }
@@ -65,6 +69,8 @@ fn no_promise_is_broken_by_a_primary_that_is_cut_off_from_everyone() {
 
 fn partition(from_the_proxies: bool) {
     let (cluster, mut checker, witness, key) = start();
+    // After this, the proxy has to ask a server before it lets the next client in.
+    witness.client().must("ACL SETUSER visitor");
     checker.round(|round| {
         let replicated = round.now();
         wait_for_replication(cluster.server(0), cluster.server(REPLICA));
