@@ -129,6 +129,11 @@ impl Upstream {
         }]
     }
 
+    /// Has the topology looked at again, soon.
+    pub fn ask_for_refresh(&self) {
+        self.context.refresh.notify_one();
+    }
+
     /// Drops every entry, on every shard.
     pub fn flush(&self, cause: FlushCause) {
         self.context.metrics.flushes[cause].inc();

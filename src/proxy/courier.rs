@@ -163,10 +163,14 @@ impl Attempts {
             self.asking = redirection.kind == Redirect::Ask;
             return Ok(Next::Send { shard, asking: self.asking });
         }
+        // A primary that is cut off from its peers says this, while they replace it.
+        if outcome.as_ref().is_ok_and(|reply| is_cluster && reply.starts_with(b"-CLUSTERDOWN")) {
+            proxy.upstream.ask_for_refresh();
+        }
         loop {
             let patient = Time::now() < self.give_up && !errand.overtaken;
             let pause = match &outcome {
-                Ok(reply) if patient && is_cluster && is_postponement(reply) => true,
+                Ok(reply) if is_cluster && is_postponement(reply) && patient => true,
                 Err(Failure::Lost) if errand.command.may_write() || errand.overtaken => {
                     return Err(Fatal(None));
                 }

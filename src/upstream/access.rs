@@ -2,12 +2,13 @@
 //!
 //! Each answer is believed until the access epoch moves on.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use tokio::sync::Mutex;
 
-use super::{Credentials, Failure, Lane, Login, Upstream};
+use super::{Credentials, Failure, Lane, Login, Shard, Upstream};
 use crate::clock::Time;
 use crate::metrics::ConnectionKind;
 use crate::resp::{Frame, encode};
@@ -46,12 +47,10 @@ impl Upstream {
             return failure.clone().map_or(Ok(None), Err);
         }
         let epoch = self.context.access_epoch();
-        let routing = self.ready().await?;
-        match routing
-            .home()?
-            .dial(ConnectionKind::Control, &Login::default(), &[encode::PING])
-            .await
-        {
+        let greet = |home: Arc<Shard>| async move {
+            home.dial(ConnectionKind::Control, &Login::default(), &[encode::PING]).await
+        };
+        match self.ask_home(greet).await {
             Ok(_) => {
                 self.anonymous.open_in.store(epoch, Relaxed);
                 Ok(Some(Credentials::Anonymous))
@@ -82,8 +81,9 @@ impl Upstream {
 
     /// The server checks permissions as it queues a transaction, so nothing needs to run.
     async fn may_get_and_mget(&self, login: &Login) -> Option<bool> {
-        let mut wire =
-            self.routing().home().ok()?.dial(ConnectionKind::Control, login, &[]).await.ok()?;
+        let dial =
+            |home: Arc<Shard>| async move { home.dial(ConnectionKind::Control, login, &[]).await };
+        let mut wire = self.ask_home(dial).await.ok()?;
         let key = made_up_key();
         for request in [&["MULTI"][..], &["GET", &key], &["MGET", &key]] {
             wire.output.push(&encode::words(request));

@@ -44,7 +44,10 @@ impl Upstream {
     /// The server's answer to an AUTH, or to a HELLO that carries one.
     pub async fn judge(&self, request: &Bytes) -> Outcome {
         let _seat = self.judges.seats.acquire().await;
-        let shard = self.ready().await?.home()?.clone();
+        self.ask_home(|home| self.judge_at(home, request)).await
+    }
+
+    async fn judge_at(&self, shard: Arc<Shard>, request: &Bytes) -> Outcome {
         let kept = self
             .judges
             .idle

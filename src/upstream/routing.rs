@@ -96,7 +96,7 @@ impl Routing {
     }
 
     fn home_index(&self) -> usize {
-        self.shards.iter().position(|shard| !shard.is_down()).unwrap_or(0)
+        self.shards.iter().position(|shard| !shard.is_troubled()).unwrap_or(0)
     }
 
     fn why_empty(&self) -> Failure {
@@ -135,6 +135,26 @@ impl Upstream {
         let routing = self.routing();
         routing.home()?;
         Ok(routing)
+    }
+
+    /// Puts a question that any shard can answer to the home shard, and again if home moves meanwhile.
+    pub(super) async fn ask_home<T, F>(&self, ask: impl Fn(Arc<Shard>) -> F) -> Result<T, Failure>
+    where
+        F: Future<Output = Result<T, Failure>>,
+    {
+        loop {
+            let home = self.ready().await?.home()?.clone();
+            let moved = async {
+                while self.routing().home().is_ok_and(|current| Arc::ptr_eq(current, &home)) {
+                    tokio::time::sleep(RETRY_PATIENCE).await;
+                }
+            };
+            tokio::select! {
+                biased;
+                answer = ask(home.clone()) => return answer,
+                () = moved => {}
+            }
+        }
     }
 
     /// Waits for the first attempt to find the upstream, however long it takes.

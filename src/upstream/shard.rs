@@ -282,10 +282,6 @@ impl Shard {
         self.last_migrating.swap(slot.into(), Relaxed) != u32::from(slot)
     }
 
-    pub(super) fn is_down(&self) -> bool {
-        matches!(**self.feed.load(), Err(Problem::Down(_)))
-    }
-
     /// It cannot be reached, or has stopped answering.
     pub(super) fn is_troubled(&self) -> bool {
         let staleness = self.context.config.load().cache.max_staleness;
