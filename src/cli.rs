@@ -1,6 +1,7 @@
 //! The process around the proxy: its command line, logs, runtime, signals and reloading.
 
 mod args;
+mod heap;
 mod logging;
 mod probe;
 mod reload;
@@ -26,6 +27,7 @@ const MAX_DEFAULT_THREADS: usize = 4;
 
 /// Runs the `nearside` command with this process's arguments and environment.
 pub fn run() -> ExitCode {
+    heap::share_between_threads();
     let args = match Args::from_process() {
         Ok(args) => args,
         Err(status) => return status,

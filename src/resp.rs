@@ -12,7 +12,9 @@ mod scan;
 
 pub use downgrade::{Shape, downgrade};
 pub use frame::Frame;
-pub use request::{OwnedRequest, ProtocolError, Request, RequestLimits, RequestParser};
+pub use request::{
+    OwnedRequest, ProtocolError, Request, RequestLimits, RequestParser, first_arguments,
+};
 #[cfg(any(test, feature = "internals"))]
 pub use scan::BadReply;
 pub use scan::ReplyScanner;

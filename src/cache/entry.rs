@@ -19,7 +19,7 @@ const FREQUENCY: u8 = 0b11;
 const IN_MAIN: u8 = 0b100;
 const STRICT: u8 = 0b1000;
 
-/// A key's hash, seeded at random. It finds entries and never identifies one: two keys that collide
+/// A key's hash of 48 bits, seeded at random. It finds entries and never identifies one: two keys that collide
 /// merely invalidate each other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct KeyHash(pub(super) u64);
@@ -115,6 +115,15 @@ impl Entry {
 
     pub fn is(&self, other: &Self) -> bool {
         self.0.ptr() == other.0.ptr()
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self) {
+        for line in 0..4 {
+            branches::prefetch_read_data::<u8, 0>(
+                self.0.heap_ptr().cast::<u8>().wrapping_add(line * 64),
+            );
+        }
     }
 
     #[inline]

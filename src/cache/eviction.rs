@@ -23,7 +23,9 @@ const LEAST_REST: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Copy)]
 struct Handle {
-    key: KeyHash,
+    /// In two parts, so that a handle takes 12 bytes.
+    key_low: u32,
+    key_high: u16,
     variant: Variant,
     stamp: u16,
 }
@@ -85,14 +87,14 @@ impl Queues {
     fn ghost(&mut self, key: KeyHash, variant: Variant) -> Option<(&mut u32, u32)> {
         let hash = key.0 ^ u64::from(variant.0);
         let index = (hash as usize).checked_rem(self.ghosts.len())?;
-        Some((&mut self.ghosts[index], (hash >> 32) as u32 | 1))
+        Some((&mut self.ghosts[index], (hash >> 16) as u32 | 1))
     }
 
     fn remember(&mut self, handle: Handle, entries: usize) {
         if !(entries / 2..entries * 2 + 64).contains(&self.ghosts.len()) || self.ghosts.is_empty() {
             self.ghosts = vec![0; entries + 1];
         }
-        if let Some((slot, fingerprint)) = self.ghost(handle.key, handle.variant) {
+        if let Some((slot, fingerprint)) = self.ghost(handle.key(), handle.variant) {
             *slot = fingerprint;
         }
     }
@@ -123,7 +125,12 @@ impl Store {
             return false;
         }
         let queue = if in_main { &mut queues.main } else { &mut queues.small };
-        queue.rest.push_back(Handle { key, variant, stamp: queues.stamp });
+        queue.rest.push_back(Handle {
+            key_low: key.0 as u32,
+            key_high: (key.0 >> 32) as u16,
+            variant,
+            stamp: queues.stamp,
+        });
         queues.first_deadline = queues.first_deadline.min(entry.deadline());
         if queues.is_cluttered(self.entries()) {
             if !queues.is_sweeping() {
@@ -137,6 +144,7 @@ impl Store {
     /// Frees some of what can never be served again. True while there is more to do.
     pub fn tidy(&self, now: Time) -> bool {
         let queues = &mut *self.queues.lock();
+        self.give_back_room(queues);
         let expired = now >= queues.first_deadline.max(queues.rest_until);
         if !queues.is_sweeping()
             && (self.revoked.swap(false, Relaxed) || expired || queues.is_cluttered(self.entries()))
@@ -151,6 +159,19 @@ impl Store {
             self.sweep_one(queues, now);
             self.clear_rubble() || sweeping
         })
+    }
+
+    /// Many small entries may have made way for a few large ones, which pay for less bookkeeping.
+    fn give_back_room(&self, queues: &mut Queues) {
+        let entries = self.entries() as usize;
+        if self.map.capacity() > entries * 3 + 4096 {
+            self.map.shrink_to_fit();
+        }
+        for handles in [&mut queues.small.rest, &mut queues.main.rest] {
+            if handles.capacity() > entries * 3 + 4096 && handles.len() <= entries {
+                handles.shrink_to(handles.len() + handles.len() / 4);
+            }
+        }
     }
 
     fn sweep_one(&self, queues: &mut Queues, now: Time) {
@@ -172,9 +193,6 @@ impl Store {
         if !queues.is_sweeping() {
             let entries = self.entries() as usize;
             queues.rest_until = now + LEAST_REST.max(REST_PER_ENTRY.saturating_mul(entries as u32));
-            if entries < self.map.capacity() / 16 {
-                self.map.shrink_to_fit();
-            }
         }
     }
 
@@ -225,14 +243,15 @@ impl Store {
     }
 
     fn inspect<R>(&self, handle: Handle, look: impl FnOnce(&Entry) -> R) -> Option<R> {
-        match self.map.get(&handle.key)?.find(|| handle.variant, |item| handle.names(item))? {
+        match self.map.get(&handle.key())?.find(|| handle.variant, |item| handle.names(item))? {
             Item::Entry(entry) => Some(look(entry)),
             _ => None,
         }
     }
 
     fn evict(&self, handle: Handle, now: Time) {
-        let Some(item) = self.unlink(handle.key, handle.variant, |item| handle.names(item)) else {
+        let Some(item) = self.unlink(handle.key(), handle.variant, |item| handle.names(item))
+        else {
             return;
         };
         if let Item::Entry(entry) = &item
@@ -247,6 +266,10 @@ impl Store {
 }
 
 impl Handle {
+    fn key(self) -> KeyHash {
+        KeyHash(u64::from(self.key_high) << 32 | u64::from(self.key_low))
+    }
+
     fn names(self, item: &Item) -> bool {
         matches!(item, Item::Entry(entry) if entry.stamp() == self.stamp)
     }

@@ -1,6 +1,6 @@
 //! The map from keys to their replies: hits and invalidations.
 //!
-//! Lock order: the eviction queues, then one shard of the map. No two shards are ever held at once.
+//! Lock order: the eviction queues, then one shard of the map. Nothing waits for a second shard.
 
 use std::hash::{BuildHasher, BuildHasherDefault, Hasher};
 use std::sync::Arc;
@@ -20,8 +20,8 @@ use crate::clock::Time;
 use crate::metrics::Metrics;
 use crate::status::KeyCount;
 
-/// Enough that growing one of them pauses its readers only briefly.
-const MAP_SHARDS: usize = 256;
+/// Enough that growing one pauses its readers only briefly, and few enough to stay in the CPU's cache.
+const MAP_SHARDS: usize = 32;
 /// A key with more replies than this is freed a little at a time.
 const FREE_AT_ONCE: usize = 256;
 
@@ -59,7 +59,8 @@ impl Hasher for Prehashed {
     }
 
     fn write_u64(&mut self, hash: u64) {
-        self.0 = hash;
+        // The map wants its top bits too.
+        self.0 = hash.wrapping_mul(0x9e37_79b9_7f4a_7c15);
     }
 
     fn finish(&self) -> u64 {
@@ -88,7 +89,7 @@ impl Store {
     pub fn hash(&self, key: &[u8]) -> KeyHash {
         let mut hasher = self.hasher.build_hasher();
         hasher.write(key);
-        KeyHash(hasher.finish())
+        KeyHash(hasher.finish() >> 16)
     }
 
     /// Shows `serve` the entry if it may be served now. `serve` must not use the store.
@@ -103,6 +104,31 @@ impl Store {
             entry.touch();
             serve(entry)
         })
+    }
+
+    /// Starts bringing these keys' entries into the CPU's cache. A hit mostly waits for memory, and
+    /// this lets a pipeline's waits overlap. The locks are all taken first, since each would
+    /// otherwise wait for the lookup before it.
+    #[inline]
+    pub fn prefetch(&self, keys: &[KeyHash]) {
+        let mut shards: [Option<_>; MAP_SHARDS] = Default::default();
+        let place = |key: &KeyHash| {
+            let hash = self.map.hash_usize(key);
+            (self.map.determine_shard(hash), hash as u64)
+        };
+        for (index, _) in keys.iter().map(place) {
+            if shards[index].is_none() {
+                shards[index] = self.map.shards()[index].try_read();
+            }
+        }
+        for key in keys {
+            let (index, hash) = place(key);
+            let found =
+                shards[index].as_ref().and_then(|shard| shard.get(hash, |(other, _)| other == key));
+            if let Some(Node::One(Item::Entry(entry))) = found.map(|(_, node)| node.get()) {
+                entry.prefetch();
+            }
+        }
     }
 
     /// Like [`hit`](Self::hit), but does not count as a use of the entry.

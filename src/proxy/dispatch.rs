@@ -16,12 +16,13 @@ use crate::command::{Catalog, Command, Keys, Kind, Signal, Spread};
 use crate::config::Config;
 use crate::metrics::Uncached;
 use crate::net::Outbox;
-use crate::resp::Request;
+use crate::resp::{Request, first_arguments};
 use crate::upstream::{Connection, Waiter};
 
 /// Below the least that a server can be set to accept, so that no request can get a shared
 /// connection closed. It would hold the others up, too.
 pub const MAX_SHARED_REQUEST: usize = 512 * 1024;
+const LOOK_AHEAD: usize = 32;
 const REQUESTS_PER_TURN: u64 = 1024;
 const OUTPUT_PER_TURN: usize = 256 * 1024;
 
@@ -130,6 +131,7 @@ impl Session {
             ticks: reads,
             tally,
         };
+        let mut looked_ahead_to = 0;
         let end = loop {
             match parser.parse(&mut input.bytes, limits) {
                 Ok(true) if accepted => {}
@@ -151,6 +153,13 @@ impl Session {
             (turn.position, turn.is_last) = (*received - behind as u64, behind == 0);
             let request = parser.request(&input.bytes);
             let command = Command::of(request, &catalog);
+            if behind > 0
+                && turn.position > looked_ahead_to
+                && matches!(command.kind, Kind::Read(_))
+            {
+                looked_ahead_to =
+                    turn.position + look_ahead(proxy, &input.bytes[parser.length()..]);
+            }
             match turn.plan(request, command) {
                 Plan::Served => parser.skip(&mut input.bytes),
                 Plan::Stall => break Dispatched::Stalled,
@@ -188,6 +197,18 @@ impl Session {
         let catalog: &Catalog = &self.proxy.upstream.catalog();
         Command::of(self.client.request(), catalog)
     }
+}
+
+/// Prefetches for the requests that follow a read, and says how many bytes they take.
+#[inline]
+fn look_ahead(proxy: &Proxy, following: &[u8]) -> u64 {
+    let (mut keys, mut length) = (SmallVec::<[_; LOOK_AHEAD]>::new(), 0);
+    for (key, end) in first_arguments(following).take(LOOK_AHEAD) {
+        keys.push(proxy.store.hash(key));
+        length = end;
+    }
+    proxy.store.prefetch(&keys);
+    length as u64
 }
 
 /// Whether a request that changes no state belongs on the client's own connection.

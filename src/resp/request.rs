@@ -78,6 +78,25 @@ pub struct RequestParser {
     rebuilt: Option<Bytes>,
 }
 
+/// The first arguments of the ordinary requests at the front of a buffer, each with where its request
+/// ends. Only a hint: it checks nothing, and stops at anything unusual.
+pub fn first_arguments(buffer: &[u8]) -> impl Iterator<Item = (&[u8], usize)> {
+    let mut at = 0;
+    std::iter::from_fn(move || {
+        let (count, mut first);
+        (count, at) = short_length(buffer, at + 1)?;
+        first = &buffer[..0];
+        for index in 0..count {
+            let (length, start) = short_length(buffer, at + 1)?;
+            at = start + length + 2;
+            if index == 1 {
+                first = buffer.get(start..start + length)?;
+            }
+        }
+        Some((first, at))
+    })
+}
+
 impl ProtocolError {
     pub fn reply(self) -> Bytes {
         // The server echoes the offending byte as it is, not as UTF-8.
