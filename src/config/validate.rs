@@ -173,7 +173,7 @@ pub(super) fn warnings(config: &Config) -> Vec<String> {
     let mut warnings = Vec::new();
     if silences_evictions(config) {
         warnings.push(format!(
-            "with tracking.noloop outside broadcast mode, the server does not announce some evictions: max_ttl ({}) is the bound on staleness for evicted keys",
+            "with tracking.noloop outside broadcast mode, the server does not announce some evictions, from memory or from its tracking table: max_ttl ({}) is the bound on staleness for evicted keys, even after a fence",
             humantime::format_duration(config.cache.max_ttl)
         ));
     }
