@@ -264,3 +264,15 @@ impl Default for Rule {
         Self { pattern: String::new(), cache: true, consistency: None, max_ttl: None }
     }
 }
+
+impl Config {
+    pub(crate) fn is_opt_in(&self) -> bool {
+        self.tracking.mode == Mode::OptIn
+    }
+
+    /// In shadow mode nothing is served from the store, so nothing needs a fence.
+    #[inline]
+    pub(crate) fn fences_signals(&self) -> bool {
+        self.cache.fence && !self.cache.shadow
+    }
+}

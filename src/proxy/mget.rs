@@ -89,7 +89,7 @@ impl Found {
 
 /// An MGET's key, encoded as it is, is exactly the arguments of a GET.
 fn element_lookup<'a>(key: KeyHash, lane: &Lane, request: Request<'a>, index: usize) -> Lookup<'a> {
-    Lookup { key, scope: lane.scope, command: GET.id, args: request.encoded(index + 1..index + 2) }
+    Lookup { key, scope: lane.scope, command: GET.id, args: request.identity(index + 1..index + 2) }
 }
 
 /// Begins fills on one route.

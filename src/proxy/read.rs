@@ -11,7 +11,7 @@ use super::shadow::Shadow;
 use crate::cache::{Entry, Keys as KeyHashes, Lookup, Policy, Scope, Source, Store, Terms, Ticket};
 use crate::clock::Time;
 use crate::command::{Command, GET, Keys, MGET, Read};
-use crate::config::{Config, Mode};
+use crate::config::Config;
 use crate::metrics::Uncached;
 use crate::resp::{Frame, OwnedRequest, Protocol, Request, Shape};
 use crate::upstream::{Connection, Failure, Fetch, Lane, Shard};
@@ -39,7 +39,7 @@ pub fn lookup<'a>(
             key: store.hash(key),
             scope,
             command: read.id,
-            args: request.encoded(1..request.count()),
+            args: request.identity(1..request.count()),
         },
         key,
     ))
@@ -299,17 +299,5 @@ impl FillRoute {
             return Err(Uncached::Lease);
         }
         Ok(Self { connection, source, downgrade })
-    }
-}
-
-impl Config {
-    pub(super) fn is_opt_in(&self) -> bool {
-        self.tracking.mode == Mode::OptIn
-    }
-
-    /// In shadow mode nothing is served from the store, so nothing needs a fence.
-    #[inline]
-    pub(super) fn fences_signals(&self) -> bool {
-        self.cache.fence && !self.cache.shadow
     }
 }

@@ -142,6 +142,13 @@ impl<'a> Request<'a> {
         (from..self.count()).find(|&index| self.is(index, word))
     }
 
+    /// [`encoded`](Self::encoded) without the bytes that every request has at its two ends.
+    #[inline]
+    pub fn identity(self, range: Range<usize>) -> &'a [u8] {
+        let encoded = self.encoded(range);
+        encoded.get(1..encoded.len().saturating_sub(2)).unwrap_or_default()
+    }
+
     /// Arguments after the name as they are on the wire, headers included.
     #[inline]
     pub fn encoded(self, range: Range<usize>) -> &'a [u8] {
