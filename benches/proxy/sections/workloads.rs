@@ -19,6 +19,8 @@ use crate::workload::{CLUSTER_12, CLUSTER_18, CLUSTER_52, Op, SHAPES, Shape, Tra
 const KEYS: usize = 100_000;
 const WARM_UP: usize = 500_000;
 const REQUESTS: usize = 7500;
+const FENCED: &str = ", fenced writes";
+const NOLOOP: &str = ", with `noloop`";
 
 #[derive(Clone, Copy)]
 enum Pace {
@@ -57,11 +59,14 @@ pub fn run(lab: &Lab, report: &mut Report) -> Result<()> {
             "Lower by",
         ],
     );
-    let plain = SHAPES.map(|shape| (shape, false));
-    for (shape, conditional) in plain.into_iter().chain([(CLUSTER_52, true)]) {
-        let name = format!("{}{}", shape.name, if conditional { ", fenced writes" } else { "" });
+    let plain = SHAPES.map(|shape| (shape, ""));
+    let variants = [(CLUSTER_52, FENCED), (CLUSTER_18, NOLOOP), (CLUSTER_52, NOLOOP)];
+    for (shape, variant) in plain.into_iter().chain(variants) {
+        let name = format!("{}{variant}", shape.name);
+        let settings: &[_] = if variant == NOLOOP { &[("TRACKING_NOLOOP", "true")] } else { &[] };
         if lab.wants(&name) {
-            table.row(server_load(lab, report, name, Workload::new(shape, conditional))?);
+            let workload = Workload::new(shape, variant == FENCED);
+            table.row(server_load(lab, report, name, workload, settings)?);
         }
     }
     report.add(table);
@@ -98,9 +103,10 @@ fn server_load(
     report: &mut Report,
     name: String,
     mut workload: Workload,
+    settings: &[(&str, &str)],
 ) -> Result<[String; 8]> {
     let (behind, alone) = (workload.server(lab)?, workload.server(lab)?);
-    let proxy = Nearside::start(lab, &lab.cores.load, behind.port, &[])?;
+    let proxy = Nearside::start(lab, &lab.cores.load, behind.port, settings)?;
     workload.warm_up(lab, &proxy)?;
     let [mut cpu, mut commands]: [[Samples; 2]; 2] = Default::default();
     let (mut reads, mut possible_hits) = (0, 0);
