@@ -29,7 +29,7 @@ pub enum Keys {
         options: u8,
     },
     Migrate,
-    /// A shard channel: routed like a key, but not one.
+    /// A shard channel, or a cursor that names a slot: routed like a key, but not one.
     Channel,
 }
 

@@ -74,7 +74,7 @@ const QUERIES: Rows = &[
     ("ttl pttl httl hpttl hexpiretime hpexpiretime", query(ONE, Excluded::Clock)),
     ("srandmember hrandfield zrandmember vrandmember", query(ONE, Excluded::Random)),
     ("hscan sscan zscan", query(ONE, Excluded::Cursor)),
-    ("clusterscan", query(Keys::None, Excluded::Cursor)),
+    ("clusterscan", query(Keys::Channel, Excluded::Cursor)),
     ("dump", query(ONE, Excluded::Internals)),
     ("touch", query(ALL, Excluded::Internals).spread(Spread::Split(Merge::Sum))),
     ("object memory|usage json.debug", query(SECOND, Excluded::Internals)),
