@@ -20,7 +20,7 @@ pub use fill::Ticket;
 pub use overlap::{Keys, Write};
 pub use policy::{Policy, Terms, merge_prefixes};
 pub use source::{Line, Source};
-pub use store::Store;
+pub use store::{RUN, Store};
 
 #[cfg(test)]
 mod tests;

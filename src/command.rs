@@ -174,8 +174,12 @@ pub enum Merge {
 
 impl Command {
     /// Never fails: a command that nobody knows is one that may do anything.
-    #[inline]
+    #[inline(always)]
     pub fn of(request: Request<'_>, catalog: &Catalog) -> Self {
+        table::shortcut(request).unwrap_or_else(|| Self::look_up(request, catalog))
+    }
+
+    fn look_up(request: Request<'_>, catalog: &Catalog) -> Self {
         table::find(request).or_else(|| catalog.find(request.name())).unwrap_or(table::UNKNOWN)
     }
 

@@ -4,7 +4,7 @@
 //! A client is served in one of three ways at a time, and changes between them only when it is owed
 //! nothing, which is what keeps its requests in order:
 //!
-//! - **pipelined** (`dispatch`, `read`, `pipeline`): hits, and requests on shared connections;
+//! - **pipelined** (`dispatch`, `runs`, `read`, `pipeline`): hits, and requests on shared connections;
 //! - **alone** (`alone`, `handshake`, `scatter`): one request that takes several steps;
 //! - **relayed** (`relay`, `own`): on a connection of the client's own.
 
@@ -24,6 +24,7 @@ mod read;
 mod relay;
 mod relay_cluster;
 mod routes;
+mod runs;
 mod scatter;
 mod session;
 mod shadow;

@@ -9,15 +9,15 @@ mod frame;
 mod inline;
 mod request;
 mod scan;
+mod skim;
 
 pub use downgrade::{Shape, downgrade};
 pub use frame::Frame;
-pub use request::{
-    OwnedRequest, ProtocolError, Request, RequestLimits, RequestParser, first_arguments,
-};
+pub use request::{OwnedRequest, ProtocolError, Request, RequestLimits, RequestParser};
 #[cfg(any(test, feature = "internals"))]
 pub use scan::BadReply;
 pub use scan::ReplyScanner;
+pub use skim::Skimmer;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Protocol {

@@ -5,7 +5,7 @@
 
 use bytes::BytesMut;
 use libfuzzer_sys::fuzz_target;
-use nearside::internals::resp::{ProtocolError, Request, RequestLimits, RequestParser};
+use nearside::internals::resp::{ProtocolError, Request, RequestLimits, RequestParser, Skimmer};
 use nearside_fuzz::Input;
 
 const NO_LIMITS: RequestLimits = RequestLimits { max_argument: usize::MAX, authenticated: true };
@@ -32,6 +32,15 @@ fuzz_target!(|data: &[u8]| {
         assert!(text.starts_with(b"-ERR Protocol error: "));
         assert!(!text.contains(&b'\r') && !text.contains(&b'\n'), "the error is not one line");
     }
+
+    let mut skimmer = Skimmer::new(&input.stream);
+    let skimmed: Vec<_> = std::iter::from_fn(|| {
+        let arguments = arguments(skimmer.advance()?);
+        Some((arguments, input.stream.len() - skimmer.remaining()))
+    })
+    .collect();
+    let parsed = parse(&[&input.stream], NO_LIMITS);
+    assert!(parsed.requests.starts_with(&skimmed), "the skimmer and the parser disagree");
 
     // Any arguments at all survive encoding and parsing.
     let arguments: Vec<_> = input.stream.split(|&byte| byte == b' ').map(<[u8]>::to_vec).collect();

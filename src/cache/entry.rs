@@ -21,7 +21,7 @@ const STRICT: u8 = 0b1000;
 
 /// A key's hash of 48 bits, seeded at random. It finds entries and never identifies one: two keys that collide
 /// merely invalidate each other.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct KeyHash(pub(super) u64);
 
 /// Stands for credentials, a database and a protocol version. Never reused.
@@ -67,6 +67,8 @@ pub(super) struct NewEntry<'a> {
 impl Lookup<'_> {
     pub const MAX_ARGS: usize = u16::MAX as usize;
     pub const MAX_KEYS: usize = u8::MAX as usize;
+    /// Finds no entry.
+    pub const NOTHING: Self = Self { key: KeyHash(0), scope: Scope(0), command: 0, args: &[] };
 }
 
 impl Entry {

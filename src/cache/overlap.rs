@@ -67,6 +67,17 @@ impl Store {
 }
 
 impl Write {
+    /// Stands for one write of each of these keys, which the server applies one by one.
+    #[inline]
+    pub fn separate(keys: &[KeyHash]) -> Self {
+        Self { keys: Keys::from_slice(keys), counted: None }
+    }
+
+    /// The writes that [`separate`](Self::separate) was given.
+    pub fn split(&self) -> impl Iterator<Item = Self> {
+        self.keys.chunks(1).map(Self::separate)
+    }
+
     #[inline]
     pub(super) fn keys(&self) -> &[KeyHash] {
         &self.keys

@@ -22,6 +22,8 @@ use crate::status::KeyCount;
 
 /// Enough that growing one pauses its readers only briefly, and few enough to stay in the CPU's cache.
 const MAP_SHARDS: usize = 32;
+/// How many lookups [`Store::hit_run`] makes at once.
+pub const RUN: usize = 32;
 /// A key with more replies than this is freed a little at a time.
 const FREE_AT_ONCE: usize = 256;
 
@@ -106,28 +108,51 @@ impl Store {
         })
     }
 
-    /// Starts bringing these keys' entries into the CPU's cache. A hit mostly waits for memory, and
-    /// this lets a pipeline's waits overlap. The locks are all taken first, since each would
-    /// otherwise wait for the lookup before it.
+    /// Offers `serve` the entries for the first lookups, until one is not a hit on a single key or
+    /// `serve` declines it. Says how many it took. `serve` must not use the store.
+    ///
+    /// A hit mostly waits for memory, and working in passes lets those waits overlap. The locks come
+    /// first, since taking one waits for every load before it.
     #[inline]
-    pub fn prefetch(&self, keys: &[KeyHash]) {
-        let mut shards: [Option<_>; MAP_SHARDS] = Default::default();
-        let place = |key: &KeyHash| {
-            let hash = self.map.hash_usize(key);
-            (self.map.determine_shard(hash), hash as u64)
+    pub fn hit_run(
+        &self,
+        lookups: &[Lookup<'_>],
+        now: Time,
+        mut serve: impl FnMut(&Entry) -> bool,
+    ) -> usize {
+        let place = |lookup: &Lookup<'_>| {
+            let hash = self.map.hash_usize(&lookup.key);
+            (self.map.determine_shard(hash) % MAP_SHARDS, hash as u64)
         };
-        for (index, _) in keys.iter().map(place) {
+        let mut shards: [Option<_>; MAP_SHARDS] = Default::default();
+        for (index, _) in lookups.iter().map(place) {
             if shards[index].is_none() {
                 shards[index] = self.map.shards()[index].try_read();
             }
         }
-        for key in keys {
-            let (index, hash) = place(key);
-            let found =
-                shards[index].as_ref().and_then(|shard| shard.get(hash, |(other, _)| other == key));
-            if let Some(Node::One(Item::Entry(entry))) = found.map(|(_, node)| node.get()) {
+        let mut nodes = [None; RUN];
+        for (node, lookup) in nodes.iter_mut().zip(lookups) {
+            let (index, hash) = place(lookup);
+            let Some(shard) = &shards[index] else { break };
+            *node = shard.get(hash, |(key, _)| *key == lookup.key).map(|(_, node)| node.get());
+            if let Some(Node::One(Item::Entry(entry))) = node {
                 entry.prefetch();
             }
+        }
+        let found = nodes.iter().zip(lookups);
+        let entries = found.map_while(|(node, lookup)| self.fresh_entry((*node)?, lookup, now));
+        entries
+            .take_while(|entry| entry.keys().len() == 0 && serve(entry))
+            .inspect(|entry| entry.touch())
+            .count()
+    }
+
+    #[inline]
+    fn fresh_entry<'a>(&self, node: &'a Node, lookup: &Lookup<'_>, now: Time) -> Option<&'a Entry> {
+        let variant = || self.variant(lookup.scope, lookup.args);
+        match node.find(variant, |item| item.answers(lookup))? {
+            Item::Entry(entry) if entry.is_fresh(now) => Some(entry),
+            _ => None,
         }
     }
 
@@ -139,21 +164,15 @@ impl Store {
         now: Time,
         show: impl FnOnce(&Entry) -> R,
     ) -> Option<R> {
-        let variant = || self.variant(lookup.scope, lookup.args);
         let node = self.map.get(&lookup.key)?;
-        let Item::Entry(entry) = node.find(variant, |item| item.answers(lookup))? else {
-            return None;
-        };
-        if !entry.is_fresh(now) {
-            return None;
-        }
+        let entry = self.fresh_entry(&node, lookup, now)?;
         if entry.keys().len() == 0 {
             return Some(show(entry));
         }
         // Invalidating one of the other keys unlinks the entry there first.
         let entry = entry.clone();
         drop(node);
-        let variant = variant();
+        let variant = self.variant(lookup.scope, lookup.args);
         entry
             .keys()
             .all(|key| self.is_linked(key, variant, |item| item.holds(&entry)))

@@ -93,6 +93,36 @@ fn an_invalidation_that_overtakes_the_reply_cancels_the_fill() {
 }
 
 #[test]
+fn a_run_of_hits_ends_at_the_first_lookup_that_is_no_plain_hit() {
+    let mut rig = Rig::new(1 << 20);
+    ["a", "a/other", "b", "c d"].iter().for_each(|read| rig.fill(read, read));
+    let _pending = rig.begin("pending").unwrap();
+    rig.begin("expiring").unwrap().redeem(&Bytes::new(), Time(2 * SECOND), rig.now);
+    rig.source = Source::new(Time(2 * SECOND));
+    rig.fill("lapsing", "");
+    rig.source = Source::new(Time::NEVER);
+    rig.fill("revoked", "");
+    rig.store.revoke(&rig.source);
+    let run = |third: &str, now: Time| {
+        let mut served = Vec::new();
+        let lookups = ["a", "a/other", third, "b"].map(|read| rig.lookup(read));
+        let taken = rig.store.hit_run(&lookups, now, |entry| {
+            served.push(String::from_utf8(entry.reply().into()).unwrap());
+            true
+        });
+        assert_eq!(taken, served.len());
+        served
+    };
+    for third in ["expiring", "lapsing"] {
+        assert_eq!(run(third, rig.now), ["a", "a/other", "", "b"]);
+    }
+    for third in ["absent", "b/other", "pending", "c d", "expiring", "lapsing", "revoked"] {
+        assert_eq!(run(third, Time(2 * SECOND)), ["a", "a/other"], "{third}");
+    }
+    assert_eq!(rig.store.hit_run(&[rig.lookup("a")], rig.now, |_| false), 0);
+}
+
+#[test]
 fn a_cancelled_fill_cannot_take_a_newer_ones_place() {
     let rig = Rig::new(1 << 20);
     let old = rig.begin("a").unwrap();

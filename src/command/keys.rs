@@ -54,6 +54,16 @@ impl Keys {
         }
     }
 
+    /// The key, if there is exactly one.
+    #[inline]
+    pub fn only<'a>(self, request: Request<'a>) -> Option<&'a [u8]> {
+        if let Self::Range { first: 1, last: 1, .. } = self {
+            return (request.count() > 1).then(|| request.arg(1));
+        }
+        let mut keys = self.of(request);
+        keys.next().filter(|_| keys.next().is_none())
+    }
+
     /// The slot of the first key. If the others differ, the server says CROSSSLOT.
     pub fn slot(self, request: Request<'_>) -> Option<u16> {
         match self {

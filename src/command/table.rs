@@ -202,12 +202,18 @@ static TABLE: LazyLock<HashMap<&'static [u8], Row>> = LazyLock::new(|| {
     table
 });
 
-#[inline]
+/// The rows of the two commonest requests, without the cost of looking for them.
+#[inline(always)]
+pub(super) fn shortcut(request: Request<'_>) -> Option<Command> {
+    match request.name() {
+        [b'G' | b'g', b'E' | b'e', b'T' | b't'] => Some(read(ONE)),
+        [b'S' | b's', b'E' | b'e', b'T' | b't'] if request.count() == 3 => Some(write(ONE)),
+        _ => None,
+    }
+}
+
 pub(super) fn find(request: Request<'_>) -> Option<Command> {
     let name = request.name();
-    if name.eq_ignore_ascii_case(b"get") {
-        return Some(READS[0].1);
-    }
     let mut lower = [0; LONGEST_NAME];
     let lower = lower.get_mut(..name.len())?;
     lower.iter_mut().zip(name).for_each(|(to, from)| *to = from.to_ascii_lowercase());

@@ -16,13 +16,13 @@ use crate::command::{Catalog, Command, Keys, Kind, Signal, Spread};
 use crate::config::Config;
 use crate::metrics::Uncached;
 use crate::net::Outbox;
-use crate::resp::{Request, first_arguments};
+use crate::resp::Request;
 use crate::upstream::{Connection, Waiter};
 
 /// Below the least that a server can be set to accept, so that no request can get a shared
 /// connection closed. It would hold the others up, too.
 pub const MAX_SHARED_REQUEST: usize = 512 * 1024;
-const LOOK_AHEAD: usize = 32;
+
 const REQUESTS_PER_TURN: u64 = 1024;
 const OUTPUT_PER_TURN: usize = 256 * 1024;
 
@@ -50,6 +50,12 @@ pub enum Plan {
         place: Place,
         write: Write,
         shadow: Option<Box<Shadow>>,
+    },
+    /// This many plain writes, sent as one.
+    Writes {
+        place: Place,
+        write: Write,
+        count: usize,
     },
     /// A plain SET, with the fill that follows it.
     SetAndFill {
@@ -82,6 +88,8 @@ pub struct Turn<'a> {
     pub position: u64,
     pub is_last: bool,
     pub has_own: bool,
+    /// How much input no run of hits has looked at. A second look at the rest would be wasted.
+    pub unexamined: usize,
     pub ticks: &'a mut u32,
     pub tally: Tally,
 }
@@ -128,11 +136,19 @@ impl Session {
             position: 0,
             is_last: false,
             has_own,
+            unexamined: usize::MAX,
             ticks: reads,
             tally,
         };
-        let mut looked_ahead_to = 0;
         let end = loop {
+            if accepted
+                && parser.is_between_requests()
+                && !turn.is_backed_up(output_limit)
+                && !turn.is_over(turn_ends)
+                && turn.run(&mut input.bytes, &catalog, output_limit.min(turn_ends))
+            {
+                continue;
+            }
             match parser.parse(&mut input.bytes, limits) {
                 Ok(true) if accepted => {}
                 Ok(false) => break Dispatched::Nothing,
@@ -141,25 +157,16 @@ impl Session {
                 }
                 Ok(true) | Err(_) => break Dispatched::Stalled,
             }
-            if turn.output.len() + turn.pipeline.reply_bytes >= output_limit
-                || !turn.pipeline.has_room()
-            {
+            if turn.is_backed_up(output_limit) {
                 break Dispatched::Stalled;
             }
-            if turn.tally.requests >= REQUESTS_PER_TURN || turn.output.len() >= turn_ends {
+            if turn.is_over(turn_ends) {
                 break Dispatched::Plenty;
             }
             let behind = input.bytes.len() - parser.length();
             (turn.position, turn.is_last) = (*received - behind as u64, behind == 0);
             let request = parser.request(&input.bytes);
             let command = Command::of(request, &catalog);
-            if behind > 0
-                && turn.position > looked_ahead_to
-                && matches!(command.kind, Kind::Read(_))
-            {
-                looked_ahead_to =
-                    turn.position + look_ahead(proxy, &input.bytes[parser.length()..]);
-            }
             match turn.plan(request, command) {
                 Plan::Served => parser.skip(&mut input.bytes),
                 Plan::Stall => break Dispatched::Stalled,
@@ -199,18 +206,6 @@ impl Session {
     }
 }
 
-/// Prefetches for the requests that follow a read, and says how many bytes they take.
-#[inline]
-fn look_ahead(proxy: &Proxy, following: &[u8]) -> u64 {
-    let (mut keys, mut length) = (SmallVec::<[_; LOOK_AHEAD]>::new(), 0);
-    for (key, end) in first_arguments(following).take(LOOK_AHEAD) {
-        keys.push(proxy.store.hash(key));
-        length = end;
-    }
-    proxy.store.prefetch(&keys);
-    length as u64
-}
-
 /// Whether a request that changes no state belongs on the client's own connection.
 #[inline]
 pub fn belongs_on_own(
@@ -228,6 +223,17 @@ pub fn belongs_on_own(
 }
 
 impl Turn<'_> {
+    /// Replies must come, or be read, before more is run.
+    #[inline]
+    fn is_backed_up(&self, output_limit: usize) -> bool {
+        self.output.len() + self.pipeline.reply_bytes >= output_limit || !self.pipeline.has_room()
+    }
+
+    #[inline]
+    fn is_over(&self, turn_ends: usize) -> bool {
+        self.tally.requests >= REQUESTS_PER_TURN || self.output.len() >= turn_ends
+    }
+
     #[inline]
     fn plan(&mut self, request: Request<'_>, command: Command) -> Plan {
         let is_cluster = self.routes.routing.is_cluster();
@@ -296,11 +302,12 @@ impl Turn<'_> {
 
     /// Carries out a plan that needs the request's bytes kept.
     #[inline]
-    fn send(&mut self, plan: Plan, command: Command, request: Bytes) {
+    pub fn send(&mut self, plan: Plan, command: Command, request: Bytes) {
         // A strict hit after this must be at least as fresh as this request's reply.
         self.vouched.until = 0;
         let sent = |place, write| Sent {
             request,
+            count: 1,
             command,
             place,
             detached: false,
@@ -311,27 +318,39 @@ impl Turn<'_> {
         let sent = match plan {
             Plan::Awaits { place, detached } => Sent { detached, ..sent(place, Write::default()) },
             Plan::Forward { place, write, shadow } => {
-                let mut sent = Sent { shadow, ..sent(place, write) };
-                self.routes.current(place).inspect(|connection| self.queue(&mut sent, connection));
-                sent
+                self.queue_as_usual(Sent { shadow, ..sent(place, write) })
+            }
+            Plan::Writes { place, write, count } => {
+                self.queue_as_usual(Sent { count, ..sent(place, write) })
             }
             Plan::SetAndFill { place, write } => self.set_and_fill(sent(place, write)),
             Plan::Served | Plan::Stall | Plan::Detour(_) => return,
         };
         if command.may_write() {
             self.routes.note_write(sent.place);
-            self.tally.writes += 1;
+            self.tally.writes += sent.count as u64;
         }
         self.pipeline.push_sent(sent);
     }
 
+    /// Queues it on the connection that the client uses for its shard.
+    #[inline]
+    pub fn queue_as_usual(&self, mut sent: Sent) -> Sent {
+        self.routes.current(sent.place).inspect(|connection| self.queue(&mut sent, connection));
+        sent
+    }
+
     #[inline]
     pub fn queue(&self, sent: &mut Sent, connection: &Connection) {
-        connection.forward(
-            &sent.request,
-            reads_keys(sent.command),
-            Waiter::Client(self.pipeline.reply_to()),
-        );
+        let reply_to = self.pipeline.reply_to();
+        match sent.count {
+            1 => connection.forward(
+                &sent.request,
+                reads_keys(sent.command),
+                Waiter::Client(reply_to),
+            ),
+            count => connection.forward_writes(&sent.request, count, reply_to),
+        }
         sent.line = Some(connection.line);
         // Only now that it is queued: a fill that this does not cancel is behind the write.
         self.proxy.store.write_sent(&sent.write, self.now);

@@ -11,6 +11,7 @@ use super::routes::Place;
 use super::shadow::Shadow;
 use crate::cache::{Entry, Line, Write};
 use crate::command::{Command, Signal};
+use crate::resp::ReplyScanner;
 use crate::upstream::{Failure, Mailbox, Outcome, ReplyTo};
 
 /// A shared connection cannot stop reading for one client, so all that a client has in flight may
@@ -58,6 +59,8 @@ pub enum Reply {
 
 pub struct Sent {
     pub request: Bytes,
+    /// More than one for a run of plain writes, whose replies come as one too.
+    pub count: usize,
     pub command: Command,
     pub place: Place,
     pub detached: bool,
@@ -98,11 +101,14 @@ impl Pipeline {
 
     #[inline]
     pub fn has_room(&self) -> bool {
-        let fits =
-            self.unanswered * self.reply_size < WINDOW_BYTES && self.unanswered < *WINDOW.end();
-        (fits || self.unanswered < *WINDOW.start())
-            && self.slots.len() < MAX_SLOTS
-            && !self.has_detached_write()
+        self.window() > 0 && self.slots.len() < MAX_SLOTS && !self.has_detached_write()
+    }
+
+    /// How many more requests may be in flight.
+    #[inline]
+    pub fn window(&self) -> usize {
+        let fitting = WINDOW_BYTES.div_ceil(self.reply_size.max(1));
+        fitting.clamp(*WINDOW.start(), *WINDOW.end()).saturating_sub(self.unanswered)
     }
 
     /// Such a write is sent only into an empty pipeline, and nothing follows it.
@@ -123,13 +129,18 @@ impl Pipeline {
 
     #[inline]
     pub fn push_sent(&mut self, sent: Sent) {
-        self.unanswered += 1;
+        self.unanswered += sent.count;
+        self.count_in(&sent);
+        self.slots.push_back(Slot { reply: Reply::Awaited, sent: Some(sent), fenced: false });
+    }
+
+    #[inline]
+    fn count_in(&mut self, sent: &Sent) {
         self.request_bytes += sent.request.len();
         self.writes += usize::from(sent.command.may_write());
         self.detached += usize::from(sent.detached);
         self.signals += usize::from(sent.command.signal != Signal::Never);
         self.quiet += usize::from(!sent.command.announces);
-        self.slots.push_back(Slot { reply: Reply::Awaited, sent: Some(sent), fenced: false });
     }
 
     pub fn push_ready(&mut self, reply: Reply, fenced: bool) {
@@ -150,7 +161,7 @@ impl Pipeline {
         }
         self.mailbox.collect(waker, |number, outcome| {
             let Some(slot) = self.slots.get_mut((number - self.first) as usize) else { return };
-            self.unanswered -= 1;
+            self.unanswered -= slot.sent.as_ref().map_or(1, |sent| sent.count);
             match outcome {
                 Ok(reply) if !unsettled(&reply) => {
                     self.reply_size = reply.len().max(self.reply_size - self.reply_size / 16);
@@ -187,15 +198,50 @@ impl Pipeline {
         self.slots.iter_mut().for_each(|slot| slot.fenced = false);
     }
 
+    /// Gives each write of a run that failed a slot of its own, so that each is settled by itself.
+    fn split_first(&mut self) {
+        let Some(Slot { reply: Reply::Unsettled(outcome), sent: Some(run), .. }) =
+            self.slots.front()
+        else {
+            return;
+        };
+        if run.count == 1 {
+            return;
+        }
+        let (answered, outcome) = match outcome {
+            Err(Failure::LostAfter(replies)) => (&replies[..], &Err(Failure::Lost)),
+            outcome => (&[][..], outcome),
+        };
+        let mut replies = frames(Bytes::copy_from_slice(answered));
+        let slots: Vec<_> = frames(run.request.clone())
+            .zip(run.write.split())
+            .map(|(request, write)| Slot {
+                reply: replies.next().map_or(Reply::Unsettled(outcome.clone()), Reply::Bytes),
+                sent: Some(Sent { request, count: 1, write, shadow: None, ..*run }),
+                fenced: false,
+            })
+            .collect();
+        self.pop();
+        for slot in slots.into_iter().rev() {
+            self.reply_bytes += slot.reply.len();
+            slot.sent.iter().for_each(|sent| self.count_in(sent));
+            self.slots.push_front(slot);
+        }
+    }
+
     /// The first request, if it is unsettled, and what became of it. Call when all are answered.
-    pub fn unsettled(&self) -> Option<(Errand, Place, Outcome)> {
+    pub fn unsettled(&mut self) -> Option<(Errand, Place, Outcome)> {
+        self.split_first();
         let Some(Slot { reply: Reply::Unsettled(outcome), sent: Some(first), .. }) =
             self.slots.front()
         else {
             return None;
         };
         let overtakes = |later: &Slot| {
-            let ran = !matches!(&later.reply, Reply::Unsettled(outcome) if !matches!(outcome, Err(Failure::Lost)));
+            let ran = match &later.reply {
+                Reply::Unsettled(outcome) => outcome.as_ref().is_err_and(Failure::may_have_run),
+                _ => true,
+            };
             ran && later.sent.as_ref().map_or(first.command.may_write(), |later| {
                 (first.command.may_write() || later.command.may_write())
                     && later.place.slot == first.place.slot
@@ -229,6 +275,14 @@ impl Pipeline {
             self.mailbox.shrink(KEPT_WHEN_IDLE);
         }
     }
+}
+
+fn frames(mut bytes: Bytes) -> impl Iterator<Item = Bytes> {
+    let mut scanner = ReplyScanner::default();
+    std::iter::from_fn(move || {
+        let length = scanner.scan(&bytes).ok()??;
+        Some(bytes.split_to(length))
+    })
 }
 
 impl Slot {

@@ -222,10 +222,7 @@ impl Turn<'_> {
             .fill_route(set.place, GET)
             .ok()
             .filter(|route| route.downgrade.is_none() || is_alone);
-        let Some(route) = route else {
-            self.routes.current(set.place).inspect(|connection| self.queue(&mut set, connection));
-            return set;
-        };
+        let Some(route) = route else { return self.queue_as_usual(set) };
         self.queue(&mut set, &route.connection);
         set.detached = route.downgrade.is_some();
         self.routes.written.note(&route.connection);

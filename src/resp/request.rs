@@ -41,10 +41,10 @@ pub enum ProtocolError {
 }
 
 /// Where an argument's bytes lie in its request.
-#[derive(Clone, Copy, Debug)]
-struct Span {
-    start: u32,
-    end: u32,
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Span {
+    pub start: u32,
+    pub end: u32,
 }
 
 /// A request of at least one argument, in the canonical encoding.
@@ -78,25 +78,6 @@ pub struct RequestParser {
     rebuilt: Option<Bytes>,
 }
 
-/// The first arguments of the ordinary requests at the front of a buffer, each with where its request
-/// ends. Only a hint: it checks nothing, and stops at anything unusual.
-pub fn first_arguments(buffer: &[u8]) -> impl Iterator<Item = (&[u8], usize)> {
-    let mut at = 0;
-    std::iter::from_fn(move || {
-        let (count, mut first);
-        (count, at) = short_length(buffer, at + 1)?;
-        first = &buffer[..0];
-        for index in 0..count {
-            let (length, start) = short_length(buffer, at + 1)?;
-            at = start + length + 2;
-            if index == 1 {
-                first = buffer.get(start..start + length)?;
-            }
-        }
-        Some((first, at))
-    })
-}
-
 impl ProtocolError {
     pub fn reply(self) -> Bytes {
         // The server echoes the offending byte as it is, not as UTF-8.
@@ -107,6 +88,11 @@ impl ProtocolError {
 }
 
 impl<'a> Request<'a> {
+    #[inline]
+    pub(super) fn new(raw: &'a [u8], spans: &'a [Span]) -> Self {
+        Self { raw, spans }
+    }
+
     pub fn raw(self) -> &'a [u8] {
         self.raw
     }
@@ -222,6 +208,12 @@ impl RequestParser {
     pub fn request<'a>(&'a self, buffer: &'a [u8]) -> Request<'a> {
         let raw = self.rebuilt.as_deref().unwrap_or_else(|| &buffer[..self.position]);
         Request { raw, spans: &self.spans }
+    }
+
+    /// It holds no part of a request, so whole requests may be removed from the buffer behind its back.
+    #[inline]
+    pub fn is_between_requests(&self) -> bool {
+        self.count == 0 && self.searched == 0
     }
 
     /// How much of the buffer the parsed request takes.

@@ -104,6 +104,50 @@ proptest! {
     }
 }
 
+/// Each request that the skimmer takes, as the parser must read it too.
+fn assert_skims_as_parsed(input: &[u8]) -> usize {
+    let lowest = RequestLimits { max_argument: 1024, ..LIMITS };
+    let (mut parser, mut buffer) = (RequestParser::default(), BytesMut::from(input));
+    let (mut skimmer, mut count) = (Skimmer::new(input), 0);
+    while let Some(skimmed) = skimmer.advance() {
+        assert!(parser.is_between_requests());
+        assert_eq!(parser.parse(&mut buffer, lowest), Ok(true));
+        let parsed = parser.request(&buffer);
+        assert_eq!(skimmed.raw(), parsed.raw());
+        assert!(skimmed.args(0).eq(parsed.args(0)));
+        assert_eq!(skimmer.arguments(), (parsed.arg(1), parsed.identity(1..parsed.count())));
+        parser.skip(&mut buffer);
+        assert_eq!(skimmer.remaining(), buffer.len());
+        count += 1;
+    }
+    count
+}
+
+proptest! {
+    #![proptest_config(seeded(2048))]
+
+    #[test]
+    fn the_skimmer_takes_ordinary_requests_and_only_what_the_parser_would(
+        sent in vec(vec(vec(any::<u8>(), 0..12), 2..5), 1..4),
+        place in any::<prop::sample::Index>(),
+        byte in prop::sample::select(b"*$01-+ \r\nx".to_vec()),
+    ) {
+        let input = sent.iter().map(encode::words).collect::<Vec<_>>().concat();
+        prop_assert_eq!(assert_skims_as_parsed(&input), sent.len());
+        let (before, after) = input.split_at(place.index(input.len()));
+        prop_assert!(assert_skims_as_parsed(before) < sent.len());
+        assert_skims_as_parsed(&[before, &[byte], after].concat());
+        assert_skims_as_parsed(&[before, &[byte], &after[1..]].concat());
+    }
+}
+
+#[test]
+fn the_skimmer_leaves_long_requests_to_the_parser() {
+    let set = |length| encode::words(["SET", "k", &"x".repeat(length)]);
+    assert_eq!(assert_skims_as_parsed(&[set(999), set(1025)].concat()), 1);
+    assert_eq!(assert_skims_as_parsed(&encode::words(["DEL"; 17])), 0);
+}
+
 #[test]
 fn inline_and_irregular_requests_come_out_canonical() {
     let input = b"\r\n*0\r\n*-1\r\nset 'a b' \"\\x41\\n\"\nPING\r\n*1\r\n$4\r\nPINGxx";

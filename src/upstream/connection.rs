@@ -70,6 +70,8 @@ pub(super) enum State {
 
 pub enum Waiter {
     Client(ReplyTo),
+    /// Its reply goes to the next client in line, in one piece with that client's own.
+    Next,
     Nobody,
     Handler(Box<dyn Handler>),
 }
@@ -124,6 +126,15 @@ impl Connection {
                 queue.waiters.push(Waiter::Nobody);
             }
             queue.output.push(request);
+        });
+    }
+
+    /// Sends several of a client's writes. It gets all their replies at once, or else one failure.
+    #[inline]
+    pub fn forward_writes(&self, requests: &Bytes, count: usize, reply_to: ReplyTo) {
+        self.enqueue(Waiter::Client(reply_to), true, |queue| {
+            queue.output.push(requests);
+            queue.waiters.extend((1..count).map(|_| Waiter::Next));
         });
     }
 
@@ -245,7 +256,7 @@ impl Waiter {
     pub(super) fn fail(self, failure: Failure) {
         match self {
             Self::Client(reply_to) => reply_to.deliver(Err(failure)),
-            Self::Nobody => {}
+            Self::Next | Self::Nobody => {}
             Self::Handler(handler) => handler.fail(failure),
         }
     }

@@ -19,12 +19,15 @@ use crate::resp::{Frame, encode};
 /// After this much, other tasks get a turn.
 const BYTES_PER_TURN: usize = 16 * 1024;
 const KEYS_PER_TURN: usize = 512;
+const USUAL_RUN_REPLIES: usize = 256;
 
 struct Driver<'a> {
     connection: &'a Arc<Connection>,
     shard: &'a Arc<Shard>,
     wire: Wire,
     waiting: &'a mut VecDeque<Waiter>,
+    /// The replies so far to a run of writes.
+    gathered: Vec<u8>,
     /// Times one request at a time: when it was taken, and how many are ahead of it.
     stopwatch: Option<(Time, usize)>,
 }
@@ -49,12 +52,14 @@ pub(super) async fn run(connection: Arc<Connection>, shard: Arc<Shard>, login: L
                 shard: &shard,
                 wire,
                 waiting: &mut waiting,
+                gathered: Vec::new(),
                 stopwatch: None,
             };
             if let Err(error) = driver.pump().await {
                 shard.connection_lost(&connection, &error, !driver.waiting.is_empty());
             }
             connection.close(Failure::Lost);
+            driver.fail_run();
         }
         Err(failure) => {
             shard.dial_failed(&connection, &failure);
@@ -138,7 +143,17 @@ impl Driver<'_> {
             )
         };
         match self.waiting.pop_front().ok_or_else(unasked)? {
-            Waiter::Client(reply_to) => reply_to.deliver(Ok(frame)),
+            Waiter::Client(reply_to) if self.gathered.is_empty() => reply_to.deliver(Ok(frame)),
+            Waiter::Client(reply_to) => {
+                self.gathered.extend_from_slice(&frame);
+                reply_to.deliver(Ok(std::mem::take(&mut self.gathered).into()));
+            }
+            Waiter::Next => {
+                if self.gathered.is_empty() {
+                    self.gathered.reserve(USUAL_RUN_REPLIES);
+                }
+                self.gathered.extend_from_slice(&frame);
+            }
             Waiter::Nobody => {}
             Waiter::Handler(mut handler) => {
                 if !handler.reply(frame, self.connection) {
@@ -161,6 +176,16 @@ impl Driver<'_> {
             running => running.map(|(started, ahead)| (started, ahead - 1)),
         };
         Ok(())
+    }
+
+    /// A client whose run of writes was cut short still gets the replies that came.
+    fn fail_run(self) {
+        if !self.gathered.is_empty()
+            && let Some(client) = std::iter::from_fn(|| self.waiting.pop_front())
+                .find(|waiter| !matches!(waiter, Waiter::Next))
+        {
+            client.fail(Failure::LostAfter(self.gathered.into()));
+        }
     }
 
     #[inline]

@@ -25,11 +25,18 @@ pub enum Failure {
     /// The request may have run.
     #[error("the connection to the server was lost")]
     Lost,
+    /// The same for a run of writes, the first of which got these replies.
+    #[error("the connection to the server was lost")]
+    LostAfter(Arc<[u8]>),
 }
 
 impl Failure {
     pub fn unreachable(cause: impl std::fmt::Display) -> Self {
         Self::Unreachable(cause.to_string().into())
+    }
+
+    pub fn may_have_run(&self) -> bool {
+        matches!(self, Self::Lost | Self::LostAfter(_))
     }
 
     /// The credentials that opened earlier connections no longer do.

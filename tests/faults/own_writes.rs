@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use crate::rig::{MOMENT, Rig, hit, warm};
-use crate::support::eventually;
 use crate::support::relay::{DATA, Fault, LINK};
 use crate::support::server::version;
+use crate::support::{Reply, eventually};
 
 /// Writes that the proxy may answer only after a barrier get a slow link, not a held one.
 const SLOW: Fault = Fault::Delay(Duration::from_millis(150));
@@ -137,6 +137,33 @@ fn what_is_filled_while_a_write_is_on_its_way_does_not_outlive_it() {
     data.heal();
     assert_eq!(writer.read(), "OK");
     assert_eq!(reader.run("GET k"), "new");
+}
+
+#[test]
+fn every_one_of_many_pipelined_writes_shows_while_the_link_is_held() {
+    let rig = Rig::patient("");
+    let each =
+        |line: &str| (0..40).map(|n| line.replace('@', &format!("k{n}"))).collect::<Vec<_>>();
+    let all = |replies: Vec<Reply>, expected: &str| {
+        assert!(replies.iter().all(|reply| *reply == expected), "{replies:?}");
+    };
+    all(rig.server.client().pipeline(&each("SET @ old")), "OK");
+    let data = rig.data();
+    let (mut writer, mut reader) = (rig.client(), rig.client().speaking(3));
+    for read in each("GET @") {
+        warm(&mut writer, &rig.server, &read);
+        warm(&mut reader, &rig.server, &read);
+    }
+    rig.hold_link();
+    data.set(Fault::HoldRequests);
+    writer.send_all(&[each("SET @ new"), each("GET @")].concat());
+    eventually("the writes are held", || data.holds_request("k39"));
+    // Meanwhile a client on another connection stores the old values again.
+    (0..3).for_each(|_| all(reader.pipeline(&each("GET @")), "old"));
+    data.heal();
+    all(writer.read_many(40), "OK");
+    all(reader.pipeline(&each("GET @")), "new");
+    all(writer.read_many(40), "new");
 }
 
 #[test]

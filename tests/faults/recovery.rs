@@ -56,6 +56,20 @@ fn replies_from_before_a_lost_write_are_delivered() {
 }
 
 #[test]
+fn pipelined_writes_that_are_cut_short_keep_the_replies_that_came_and_run_once() {
+    for (bytes, delivered) in [(2, ""), (4, ":1\r\n"), (10, ":1\r\n:2\r\n")] {
+        let rig = Rig::patient("");
+        let (data, mut writer) = (rig.data(), rig.client());
+        data.set(Fault::HoldReplies);
+        writer.send_all(&["INCR n"; 4]);
+        eventually("the writes have run", || data.holds_reply(":4"));
+        data.cut_after(bytes);
+        assert_eq!(writer.read_until_closed(), delivered.as_bytes());
+        assert_eq!(rig.client().run("INCR n"), "5");
+    }
+}
+
+#[test]
 fn a_read_that_is_sent_again_does_not_see_the_clients_later_write() {
     let rig = Rig::patient("");
     let data = rig.data();

@@ -44,6 +44,21 @@ fn a_rule_makes_only_its_keys_strict() {
 }
 
 #[test]
+fn a_strict_read_among_pipelined_hits_waits_too() {
+    let rig = Rig::patient("[[rules]]\nmatch = 'balance:*'\nconsistency = 'strict'");
+    rig.cache("balance:1", "old");
+    rig.cache("name:1", "name");
+    let link = rig.hold_link();
+    rig.server.run("SET balance:1 new");
+    let mut client = rig.client();
+    client.send_all(&["GET name:1", "GET name:1", "GET balance:1", "GET name:1"]);
+    assert_eq!(client.read_many(2), ["name", "name"]);
+    client.is_silent_for(MOMENT);
+    link.heal();
+    assert_eq!(client.read_many(2), ["new", "name"]);
+}
+
+#[test]
 fn a_rule_can_exempt_keys_from_strict_mode() {
     let rig =
         Rig::patient(&format!("{STRICT}\n[[rules]]\nmatch = 'ad:*'\nconsistency = 'bounded'"));

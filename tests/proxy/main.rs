@@ -26,6 +26,7 @@ mod protocol;
 mod pubsub;
 mod reads;
 mod recovery;
+mod runs;
 mod scripts;
 mod shadow;
 mod sharing;

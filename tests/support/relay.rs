@@ -169,6 +169,16 @@ impl Wire {
         self.0.gone.cancel();
     }
 
+    /// Delivers only the first bytes of the replies that are held, and then a close.
+    pub fn cut_after(&self, bytes: usize) {
+        {
+            let queue = &mut self.0.state.lock().queues[Lane::Replies as usize];
+            let first = queue.drain(..).flat_map(|(_, chunk)| chunk).take(bytes).collect();
+            queue.extend([first, Vec::new()].map(|chunk| (Instant::now(), chunk)));
+        }
+        self.heal();
+    }
+
     /// Closes the server's end and leaves the other in silence, as a firewall that has forgotten
     /// the connection does. `heal` delivers the close.
     pub fn orphan(&self) {

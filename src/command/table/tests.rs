@@ -36,6 +36,17 @@ fn every_read_has_its_own_id() {
 }
 
 #[test]
+fn a_shortcut_gives_the_commands_row() {
+    let shortcut = |line: &str| shortcut(OwnedRequest::new(line.split(' ')).view());
+    for line in ["GET k", "get k", "gEt", "GET k extra", "SET k v", "set k nx", "Set get get"] {
+        assert_eq!(shortcut(line), command(line), "{line}");
+    }
+    for line in ["SET k v NX", "SET k", "GETS k", "GE k", "LET k v"] {
+        assert_eq!(shortcut(line), None, "{line}");
+    }
+}
+
+#[test]
 fn options_change_what_a_command_means() {
     assert_eq!(command("SET k nx").unwrap().signal, Signal::Never);
     assert_eq!(command("SET k v PX 5 nx").unwrap().signal, Signal::IfSomething);
