@@ -3,6 +3,7 @@
 
 mod chart;
 mod client;
+mod empty_loop;
 mod lab;
 mod load;
 mod machine;
@@ -52,6 +53,9 @@ pub struct Options {
     twemproxy: PathBuf,
     #[arg(long, env = "BENCH_ENVOY", default_value = "envoy")]
     envoy: PathBuf,
+    /// Be the empty loop, on this port.
+    #[arg(long, hide = true)]
+    empty_loop: Option<u16>,
     /// Given by `cargo bench`, and not by `cargo test --all-targets`.
     #[arg(long, hide = true)]
     bench: bool,
@@ -71,6 +75,9 @@ fn main() -> ExitCode {
 }
 
 fn run(options: Options) -> Result<()> {
+    if let Some(port) = options.empty_loop {
+        return empty_loop::serve(port);
+    }
     let lab = Lab::new(options)?;
     let sections = match lab.options.sections.as_slice() {
         [] => Section::value_variants(),

@@ -65,6 +65,12 @@ pub fn cluster(lab: &Lab, cores: &str) -> Result<Vec<Process>> {
     Ok(nodes)
 }
 
+pub fn empty_loop(lab: &Lab) -> Result<Process> {
+    let mut launch = Launch::new(&std::env::current_exe()?, &lab.cores.measured)?;
+    launch.args(&["--bench", "--empty-loop", &launch.port.to_string()]);
+    launch.start(&["GET", "ready"])
+}
+
 pub fn twemproxy(lab: &Lab, upstream: u16) -> Result<Process> {
     let mut launch = Launch::new(&lab.options.twemproxy, &lab.cores.measured)?;
     let (port, file) = (launch.port, launch.path("twemproxy.yml"));

@@ -18,17 +18,24 @@ use crate::workload::{CLUSTER_12, CLUSTER_18, CLUSTER_52, Op, SHAPES, Shape, Tra
 
 const KEYS: usize = 100_000;
 const WARM_UP: usize = 500_000;
-const REQUESTS: usize = 7500;
 const FENCED: &str = ", fenced writes";
 const NOLOOP: &str = ", with `noloop`";
 
 #[derive(Clone, Copy)]
-enum Pace {
-    /// 50 clients that together send 5,000 requests a second, at random moments.
-    Steady,
-    /// 8 clients that never pause: few enough that the distance sets the rate, and not the relay.
-    FlatOut,
+struct Pace {
+    clients: usize,
+    /// Between one client's requests, which come at random moments.
+    mean_gap: Duration,
+    /// In a round.
+    requests: usize,
 }
+
+/// 5,000 requests a second in all.
+const LIGHT: Pace = Pace { clients: 50, mean_gap: Duration::from_millis(10), requests: 7500 };
+/// The load of `redis-benchmark -c 50`: each client sends as soon as it has its reply.
+const FULL: Pace = Pace { clients: 50, mean_gap: Duration::ZERO, requests: 50_000 };
+/// Few enough clients that the distance sets the rate, and not the relay.
+const FEW: Pace = Pace { clients: 8, mean_gap: Duration::ZERO, requests: 7500 };
 
 struct Workload {
     shape: Shape,
@@ -40,41 +47,59 @@ struct Workload {
     endless: Vec<bool>,
 }
 
+/// The first three are shares of the reads.
+struct ServerLoad {
+    hits: f64,
+    shared: f64,
+    endless: f64,
+    /// Against a direct connection.
+    commands: f64,
+    /// For each request: through the proxy, and directly.
+    cpu: [Samples; 2],
+}
+
 struct Outcome {
     read_latency: Samples,
     per_second: f64,
 }
 
 pub fn run(lab: &Lab, report: &mut Report) -> Result<()> {
-    let mut table = Table::new(
-        "workloads",
-        &[
-            "Workload",
-            "Hits",
-            "Shared fills",
-            "An endless cache",
-            "Server commands",
-            "Server CPU per request",
-            "Directly",
-            "Lower by",
-        ],
-    );
+    let header = [
+        "Workload",
+        "Hits",
+        "Shared fills",
+        "An endless cache",
+        "Server commands",
+        "Server CPU per request",
+        "Directly",
+        "Lower by",
+    ];
     let plain = SHAPES.map(|shape| (shape, ""));
     let variants = [(CLUSTER_52, FENCED), (CLUSTER_18, NOLOOP), (CLUSTER_52, NOLOOP)];
+    let (mut full, mut light) =
+        (Table::new("full-load", &header), Table::new("light-load", &header));
     for (shape, variant) in plain.into_iter().chain(variants) {
         let name = format!("{}{variant}", shape.name);
         let settings: &[_] = if variant == NOLOOP { &[("TRACKING_NOLOOP", "true")] } else { &[] };
         if lab.wants(&name) {
-            let workload = Workload::new(shape, variant == FENCED);
-            table.row(server_load(lab, report, name, workload, settings)?);
+            let mut workload = Workload::new(shape, variant == FENCED);
+            let servers = [workload.server(lab)?, workload.server(lab)?];
+            let proxy = Nearside::start(lab, &lab.cores.load, servers[0].port, settings)?;
+            workload.warm_up(lab, &proxy)?;
+            let lightly = server_load(lab, &mut workload, &proxy, &servers, LIGHT)?;
+            let fully = server_load(lab, &mut workload, &proxy, &servers, FULL)?;
+            judge(report, &name, &fully, &lightly);
+            light.row(lightly.row(&name));
+            full.row(fully.row(&name));
         }
     }
-    report.add(table);
+    report.add(full);
+    report.add(light);
 
     let mut table =
         Table::new("distance", &["Server 1 ms away", "Through Nearside", "Directly", "Gain"]);
     if lab.wants("Cluster 52, median read") {
-        let sides = at_a_distance(lab, CLUSTER_52, Pace::Steady)?;
+        let sides = at_a_distance(lab, CLUSTER_52, LIGHT)?;
         for (name, share) in [("Cluster 52, median read", 0.5), ("Cluster 52, p99 read", 0.99)] {
             let [near, direct] = each_round(&sides, |run| run.read_latency.quantile(share));
             let gain = direct.over(&near);
@@ -87,7 +112,7 @@ pub fn run(lab: &Lab, report: &mut Report) -> Result<()> {
     }
     let name = "Cluster 12, requests a second";
     if lab.wants(name) {
-        let sides = at_a_distance(lab, CLUSTER_12, Pace::FlatOut)?;
+        let sides = at_a_distance(lab, CLUSTER_12, FEW)?;
         let [near, direct] = each_round(&sides, |run| run.per_second);
         let gain = near.over(&direct);
         table.row([name.into(), figure(near.median()), figure(direct.median()), gain.as_ratio()]);
@@ -98,62 +123,67 @@ pub fn run(lab: &Lab, report: &mut Report) -> Result<()> {
     Ok(())
 }
 
+fn judge(report: &mut Report, name: &str, full: &ServerLoad, light: &ServerLoad) {
+    let mut server_cpu = |cluster: u8, at_least: f64| {
+        for (pace, load) in [("full", full), ("light", light)] {
+            let measure =
+                format!("Server CPU on cluster {cluster}, {pace} load: lower than direct by");
+            report.target(&measure, load.saving().median(), Goal::AtLeast(at_least), "×");
+        }
+    };
+    if name == CLUSTER_52.name {
+        server_cpu(52, 4.0);
+        let measure = "Hits on cluster 52, against an endless cache";
+        report.target(measure, light.hits / light.endless * 100.0, Goal::AtLeast(95.0), "%");
+    } else if name == CLUSTER_18.name {
+        server_cpu(18, 10.0);
+    } else if name == CLUSTER_12.name {
+        let measure = "Server commands on cluster 12, against direct";
+        report.target(measure, light.commands.max(full.commands), Goal::AtMost(1.1), "×");
+    }
+}
+
 fn server_load(
     lab: &Lab,
-    report: &mut Report,
-    name: String,
-    mut workload: Workload,
-    settings: &[(&str, &str)],
-) -> Result<[String; 8]> {
-    let (behind, alone) = (workload.server(lab)?, workload.server(lab)?);
-    let proxy = Nearside::start(lab, &lab.cores.load, behind.port, settings)?;
-    workload.warm_up(lab, &proxy)?;
+    workload: &mut Workload,
+    proxy: &Nearside,
+    [behind, alone]: &[Process; 2],
+    pace: Pace,
+) -> Result<ServerLoad> {
     let [mut cpu, mut commands]: [[Samples; 2]; 2] = Default::default();
     let (mut reads, mut possible_hits) = (0, 0);
     let (hits_before, shared_before) = (proxy.hits()?, proxy.metric("cache_coalesced_total")?);
     for _ in 0..lab.rounds(3) {
-        let ops = workload.take(lab.amount(REQUESTS));
+        let ops = workload.take(lab.amount(pace.requests));
         reads += ops.iter().filter(|op| matches!(op, Op::Read(_))).count();
         possible_hits += workload.endless_hits(&ops);
-        for (side, (server, port)) in
-            [(&behind, proxy.port), (&alone, alone.port)].iter().enumerate()
+        for (side, (server, port)) in [(behind, proxy.port), (alone, alone.port)].iter().enumerate()
         {
             let before = info(server, "total_commands_processed")?;
-            cpu[side].push(
-                server.cpu_per(|| workload.send(*port, &ops, Pace::Steady).map(|_| ops.len()))?,
-            );
+            cpu[side].push(server.cpu_per(|| workload.send(*port, &ops, pace).map(|_| ops.len()))?);
             commands[side].push(info(server, "total_commands_processed")? - before);
         }
     }
-    let hits = (proxy.hits()? - hits_before) / reads as f64;
-    let shared = (proxy.metric("cache_coalesced_total")? - shared_before) / reads as f64;
-    let endless = possible_hits as f64 / reads as f64;
-    let commands = commands[0].over(&commands[1]).median();
-    let saving = cpu[1].over(&cpu[0]);
-    if name == CLUSTER_52.name {
-        let measure = "Server CPU on cluster 52: lower than direct by";
-        report.target(measure, saving.median(), Goal::AtLeast(4.0), "×");
-        let measure = "Hits on cluster 52, against an endless cache";
-        report.target(measure, hits / endless * 100.0, Goal::AtLeast(95.0), "%");
-    } else if name == CLUSTER_18.name {
-        let measure = "Server CPU on cluster 18: lower than direct by";
-        report.target(measure, saving.median(), Goal::AtLeast(10.0), "×");
-    } else if name == CLUSTER_12.name {
-        let measure = "Server commands on cluster 12, against direct";
-        report.target(measure, commands, Goal::AtMost(1.1), "×");
+    Ok(ServerLoad {
+        hits: (proxy.hits()? - hits_before) / reads as f64,
+        shared: (proxy.metric("cache_coalesced_total")? - shared_before) / reads as f64,
+        endless: possible_hits as f64 / reads as f64,
+        commands: commands[0].over(&commands[1]).median(),
+        cpu,
+    })
+}
+
+impl ServerLoad {
+    fn saving(&self) -> Samples {
+        self.cpu[1].over(&self.cpu[0])
     }
-    let [near, direct] = cpu.map(|side| time(side.median()));
-    let commands = format!("{}×", figure(commands));
-    Ok([
-        name,
-        percent(hits),
-        percent(shared),
-        percent(endless),
-        commands,
-        near,
-        direct,
-        saving.as_ratio(),
-    ])
+
+    fn row(&self, name: &str) -> [String; 8] {
+        let [hits, shared, endless] = [self.hits, self.shared, self.endless].map(percent);
+        let [near, direct] = self.cpu.each_ref().map(|side| time(side.median()));
+        let commands = format!("{}×", figure(self.commands));
+        [name.into(), hits, shared, endless, commands, near, direct, self.saving().as_ratio()]
+    }
 }
 
 /// Each round's outcome through the proxy, and directly.
@@ -165,8 +195,8 @@ fn at_a_distance(lab: &Lab, shape: Shape, pace: Pace) -> Result<[Vec<Outcome>; 2
     let proxy = Nearside::start(lab, &lab.cores.load, to_behind.port, &[])?;
     workload.warm_up(lab, &proxy)?;
     let mut sides: [Vec<Outcome>; 2] = Default::default();
-    for _ in 0..lab.rounds(3) {
-        let ops = workload.take(lab.amount(REQUESTS));
+    for _ in 0..lab.rounds(7) {
+        let ops = workload.take(lab.amount(pace.requests));
         for (side, port) in sides.iter_mut().zip([proxy.port, to_alone.port]) {
             side.push(workload.send(port, &ops, pace)?);
         }
@@ -240,10 +270,7 @@ impl Workload {
 
     /// Sends `ops` in order, one at a time on each client, with a thread for each client.
     fn send(&self, port: u16, ops: &[Op], pace: Pace) -> Result<Outcome> {
-        let (clients, mean_gap) = match pace {
-            Pace::Steady => (50, Duration::from_millis(10)),
-            Pace::FlatOut => (8, Duration::ZERO),
-        };
+        let Pace { clients, mean_gap, .. } = pace;
         let clients = (0..clients).map(|_| Client::tcp(port)).collect::<Result<Vec<_>>>()?;
         let next = AtomicUsize::new(0);
         let start = Instant::now();
