@@ -14,9 +14,7 @@ mod skim;
 pub use downgrade::{Shape, downgrade};
 pub use frame::Frame;
 pub use request::{OwnedRequest, ProtocolError, Request, RequestLimits, RequestParser};
-#[cfg(any(test, feature = "internals"))]
-pub use scan::BadReply;
-pub use scan::ReplyScanner;
+pub use scan::{BadReply, ReplyScanner};
 pub use skim::Skimmer;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

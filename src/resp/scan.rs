@@ -29,8 +29,32 @@ impl ReplyScanner {
     /// The length of the frame at the front of the buffer, once all of it is there.
     #[inline]
     pub fn scan(&mut self, buffer: &[u8]) -> Result<Option<usize>, BadReply> {
+        self.scan_until(buffer, |_| false)
+    }
+
+    /// Like [`scan`](Self::scan), but a push that lies inside the frame is moved in front of it and
+    /// reported first. Early releases of Redis 6.2 put invalidations among a reply's items.
+    #[inline]
+    pub fn scan_lifting_pushes(&mut self, buffer: &mut [u8]) -> Result<Option<usize>, BadReply> {
+        let is_inner_push = |at: usize| at > 0 && buffer.get(at) == Some(&b'>');
+        let length = self.scan_until(buffer, is_inner_push)?;
+        if !is_inner_push(self.position) {
+            return Ok(length);
+        }
+        let push = Self::default().scan(&buffer[self.position..])?;
+        Ok(push.inspect(|&length| buffer[..self.position + length].rotate_right(length)))
+    }
+
+    #[inline]
+    fn scan_until(
+        &mut self,
+        buffer: &[u8],
+        stop_at: impl Fn(usize) -> bool,
+    ) -> Result<Option<usize>, BadReply> {
         self.owed = self.owed.max(1);
-        while let Some(token) = self.token(buffer)? {
+        while !stop_at(self.position)
+            && let Some(token) = self.token(buffer)?
+        {
             self.position = token.end;
             self.owed = (self.owed - 1).checked_add(token.children).ok_or(BadReply)?;
             if self.owed == 0 {

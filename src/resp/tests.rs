@@ -149,6 +149,24 @@ fn the_skimmer_leaves_long_requests_to_the_parser() {
 }
 
 #[test]
+fn pushes_inside_a_reply_are_lifted_out_however_the_bytes_arrive() {
+    let push = |key: &str| format!(">2\r\n$10\r\ninvalidate\r\n*1\r\n$1\r\n{key}\r\n");
+    let [a, b, c, d] = ["a", "b", "c", "d"].map(push);
+    let input = format!("{a}*2\r\n{b}$1\r\n>\r\n*2\r\n+>\r\n{c}{d}_\r\n{a}:1\r\n");
+    let expected = [&a, &b, &c, &d, "*2\r\n$1\r\n>\r\n*2\r\n+>\r\n_\r\n", &a, ":1\r\n"];
+    for step in 1..=input.len() {
+        let (mut scanner, mut buffer, mut found) = (ReplyScanner::default(), vec![], vec![]);
+        for chunk in input.as_bytes().chunks(step) {
+            buffer.extend_from_slice(chunk);
+            while let Some(length) = scanner.scan_lifting_pushes(&mut buffer).unwrap() {
+                found.push(String::from_utf8(buffer.drain(..length).collect()).unwrap());
+            }
+        }
+        assert_eq!(found, expected, "{step} bytes at a time");
+    }
+}
+
+#[test]
 fn inline_and_irregular_requests_come_out_canonical() {
     let input = b"\r\n*0\r\n*-1\r\nset 'a b' \"\\x41\\n\"\nPING\r\n*1\r\n$4\r\nPINGxx";
     let expected = vec![encode::words(["set", "a b", "A\n"]), encode::PING, encode::PING];

@@ -11,7 +11,7 @@ use prometheus::IntGauge;
 use tokio::io::AsyncWrite;
 
 use crate::net::{Inbox, Outbox, Stream};
-use crate::resp::{ReplyScanner, encode};
+use crate::resp::{BadReply, ReplyScanner, encode};
 
 pub struct Wire {
     pub output: Outbox,
@@ -59,9 +59,18 @@ impl Wire {
         })
     }
 
-    /// The next frame, if all of it has been read.
+    /// The next frame, if all of it has been read, with any push inside it given first. Not for a
+    /// client's own connection, where the reply to EXEC rightly holds those of SUBSCRIBE.
     #[inline]
-    pub fn next_frame(&mut self) -> io::Result<Option<Bytes>> {
+    pub(super) fn next_shared_frame(&mut self) -> io::Result<Option<Bytes>> {
+        self.next_frame(ReplyScanner::scan_lifting_pushes)
+    }
+
+    #[inline]
+    fn next_frame(
+        &mut self,
+        scan: impl FnOnce(&mut ReplyScanner, &mut [u8]) -> Result<Option<usize>, BadReply>,
+    ) -> io::Result<Option<Bytes>> {
         let bytes = &mut self.input.bytes;
         // The commonest reply needs neither a scan nor a share of the buffer.
         if bytes.starts_with(&encode::OK) {
@@ -69,9 +78,7 @@ impl Wire {
             self.scanner = ReplyScanner::default();
             return Ok(Some(encode::OK));
         }
-        let length = self
-            .scanner
-            .scan(bytes)
+        let length = scan(&mut self.scanner, bytes)
             .map_err(|bad| io::Error::new(io::ErrorKind::InvalidData, bad))?;
         Ok(length.map(|length| bytes.split_to(length).freeze()))
     }
@@ -81,7 +88,7 @@ impl Wire {
         // A server that has stopped reading may still have said why.
         let written = self.poll_flush(cx);
         loop {
-            if let Some(frame) = self.next_frame()? {
+            if let Some(frame) = self.next_frame(|scanner, bytes| scanner.scan(bytes))? {
                 return Poll::Ready(Ok(frame));
             }
             if self.poll_fill(cx)?.is_pending() {

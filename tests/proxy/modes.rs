@@ -199,6 +199,19 @@ fn over_resp3_nothing_redirects_and_no_client_sees_a_push() {
     }
 }
 
+/// Redis 6.2.6 sends the invalidation after the header of this reply.
+#[test]
+fn over_resp3_an_invalidation_inside_a_reply_is_applied_and_never_passed_on() {
+    let setup = Setup::with("tracking.transport = 'resp3'");
+    setup.server.run("ZADD z 1 a 2 b 3 c");
+    let mut client = setup.client().speaking(3);
+    setup.cache(&mut client, "ZCARD z", "3");
+    let before = setup.proxy.metric("invalidations_total");
+    assert_eq!(client.run("ZPOPMIN z 2"), "[[a, 1], [b, 2]]");
+    eventually_eq(|| setup.proxy.metric("invalidations_total"), before + 1);
+    setup.cache(&mut client, "ZCARD z", "1");
+}
+
 #[test]
 fn auto_takes_resp3_where_the_link_cannot_be_set_up() {
     for rules in ["-subscribe", "resetchannels"] {
