@@ -55,6 +55,12 @@ pub const READS: &[&str] = &[
     "{GEORADIUS_RO $geo 13 38|GEORADIUSBYMEMBER_RO $geo a} 300 km {|WITHCOORD|WITHDIST|WITHHASH} {|COUNT 1 ANY}",
     "XLEN $stream",
     "{XRANGE $stream - +|XRANGE $stream (1-1 +|XREVRANGE $stream + -} {|COUNT 0|COUNT 2}",
+    "{ARLEN|ARCOUNT|ARNEXT} $array",
+    "{ARGET $array|ARMGET $array 0|ARGETRANGE $array 0} $count",
+    "ARSCAN $array 0 $count {|LIMIT 2}",
+    "ARGREP $array - + {EXACT $member|GLOB *} {|WITHVALUES}",
+    "AROP $array 0 $count {SUM|MIN|XOR|USED|MATCH $member}",
+    "ARLASTITEMS $array $count {|REV}",
 ];
 
 /// Writes that give each key a value of its type.
@@ -67,6 +73,7 @@ pub const FILLERS: &[&str] = &[
     "ZADD $lex 0 $member 0 $member",
     "GEOADD $geo 13.361389 38.115556 a {15.087269 37.502669|12.5 38|-0.1 51.5} $member",
     "XADD $stream $id $member $value {|$member $value}",
+    "ARMSET $array $count $member $count $index",
 ];
 
 pub const WRITES: &[&str] = &[
@@ -119,6 +126,8 @@ pub const WRITES: &[&str] = &[
     "{XTRIM $stream MAXLEN $count|XDEL $stream $count-1}",
     "XGROUP {CREATE $stream group 0 MKSTREAM|DESTROY $stream group}",
     "{XREADGROUP GROUP group me COUNT 1 STREAMS $stream >|XACK $stream group 1-1}",
+    "{ARSET $array $count|ARINSERT $array|ARRING $array $count} $member",
+    "{ARDEL $array|ARDELRANGE $array 0|ARSEEK $array} $count",
     "EVAL $set_script 1 $string $value",
     "EVAL $set_script 0 $value $string",
     "EVAL $failing_script 0 $string",
@@ -137,7 +146,7 @@ pub const OTHERS: &[&str] = &[
 /// Commands that drop or hide everything that is cached.
 pub const UPHEAVALS: &[&str] = &["{FLUSHDB|FLUSHALL|FLUSHDB ASYNC|SWAPDB 0 1}"];
 
-const TYPES: [&str; 7] = ["string", "hash", "list", "set", "zset", "geo", "stream"];
+const TYPES: [&str; 8] = ["string", "hash", "list", "set", "zset", "geo", "stream", "array"];
 
 /// Keys that meet only their own commands. A HyperLogLog's bytes differ from server to server, and
 /// so does a lexical range of members whose scores are not all equal.
