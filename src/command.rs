@@ -24,6 +24,8 @@ pub struct Command {
     pub needs_own: bool,
     /// It commonly tells another host that earlier writes are done, so it must not overtake them.
     pub announces: bool,
+    /// A write whose reply holds stored data, and so may be of any size.
+    pub returns_data: bool,
     pub spread: Spread,
 }
 
@@ -177,6 +179,13 @@ impl Command {
     #[inline(always)]
     pub fn of(request: Request<'_>, catalog: &Catalog) -> Self {
         table::shortcut(request).unwrap_or_else(|| Self::look_up(request, catalog))
+    }
+
+    /// A write that can share a connection, and whose reply is short and signals nothing.
+    #[inline]
+    pub fn is_plain_write(self) -> bool {
+        (self.kind, self.signal) == (Kind::Write, Signal::Never)
+            && !(self.needs_own || self.returns_data)
     }
 
     fn look_up(request: Request<'_>, catalog: &Catalog) -> Self {

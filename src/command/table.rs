@@ -90,9 +90,10 @@ const QUERIES: Rows = &[
 
 #[rustfmt::skip]
 const WRITES: Rows = &[
-    ("set setex psetex setrange append getex incr incrby incrbyfloat decr decrby setbit bitfield", write(ONE)),
+    ("set setex psetex setrange append incr incrby incrbyfloat decr decrby setbit bitfield", write(ONE)),
     ("expire pexpire expireat pexpireat persist restore", write(ONE)),
-    ("hset hmset hdel hincrby hincrbyfloat hexpire hpexpire hexpireat hpexpireat hpersist hgetex", write(ONE)),
+    ("hset hmset hdel hincrby hincrbyfloat hexpire hpexpire hexpireat hpexpireat hpersist", write(ONE)),
+    ("getex hgetex", write(ONE).returns_data()),
     ("lset linsert ltrim sadd zadd zincrby zremrangebylex zremrangebyrank zremrangebyscore", write(ONE)),
     ("geoadd pfadd xack xdel xtrim xsetid", write(ONE)),
     ("arset armset ardel ardelrange arseek", write(ONE)),
@@ -104,9 +105,9 @@ const WRITES: Rows = &[
     ("zdiffstore zinterstore zunionstore", write(Keys::Counted { at: 2, step: 1, destination: true })),
     ("bitop", write(range(2, -1, 1))),
     ("xgroup", write(SECOND)),
-    ("sort", write(Keys::Store { options: 2 })),
-    ("georadius", write(Keys::Store { options: 6 })),
-    ("georadiusbymember", write(Keys::Store { options: 5 })),
+    ("sort", write(Keys::Store { options: 2 }).returns_data()),
+    ("georadius", write(Keys::Store { options: 6 }).returns_data()),
+    ("georadiusbymember", write(Keys::Store { options: 5 }).returns_data()),
     ("json.set json.merge json.del json.forget json.clear json.toggle json.numincrby json.nummultby", write(ONE)),
     ("json.strappend json.arrappend json.arrinsert json.arrtrim", write(ONE)),
     ("json.mset", write(range(1, -1, 3))),
@@ -288,6 +289,7 @@ const fn row(kind: Kind, keys: Keys) -> Command {
         signal: Signal::Never,
         needs_own: false,
         announces: false,
+        returns_data: false,
         spread: Spread::No,
     }
 }
@@ -327,6 +329,10 @@ impl Command {
 
     const fn announces(self) -> Self {
         Self { announces: true, ..self }
+    }
+
+    const fn returns_data(self) -> Self {
+        Self { returns_data: true, ..self }
     }
 
     const fn spread(self, spread: Spread) -> Self {

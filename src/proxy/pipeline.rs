@@ -161,10 +161,12 @@ impl Pipeline {
         }
         self.mailbox.collect(waker, |number, outcome| {
             let Some(slot) = self.slots.get_mut((number - self.first) as usize) else { return };
-            self.unanswered -= slot.sent.as_ref().map_or(1, |sent| sent.count);
+            let count = slot.sent.as_ref().map_or(1, |sent| sent.count);
+            self.unanswered -= count;
             match outcome {
                 Ok(reply) if !unsettled(&reply) => {
-                    self.reply_size = reply.len().max(self.reply_size - self.reply_size / 16);
+                    let faded = (0..count).fold(self.reply_size, |size, _| size - size / 16);
+                    self.reply_size = faded.max(reply.len() / count);
                     self.reply_bytes += reply.len();
                     slot.settle(reply, fence_signals);
                 }

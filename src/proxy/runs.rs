@@ -9,8 +9,11 @@ use super::dispatch::{Plan, Turn};
 use super::routes::Place;
 use super::session::write_entry;
 use crate::cache::{KeyHash, Lookup, RUN, Write};
-use crate::command::{Catalog, Command, Kind, MGET, Signal};
+use crate::command::{Catalog, Command, Kind, MGET};
 use crate::resp::Skimmer;
+
+/// A run of hits holds many of the store's locks while it copies, so it ends after this much.
+const COPIED_PER_RUN: usize = 32 * 1024;
 
 impl Turn<'_> {
     /// Takes a run from the front of the input. False if there is none.
@@ -55,6 +58,7 @@ impl Turn<'_> {
             reads[count] = (key, self.unexamined);
             count += 1;
         }
+        let output_limit = output_limit.min(self.output.len() + COPIED_PER_RUN);
         let hits = store.hit_run(&lookups[..count], self.now, |entry| {
             let at_once = !entry.is_strict() && self.output.len() < output_limit;
             if at_once {
@@ -74,8 +78,8 @@ impl Turn<'_> {
         hits > 0
     }
 
-    /// Writes of one key each, whose replies signal nothing, share one place in the pipeline. Not in
-    /// a cluster, where each may go to another shard or be redirected.
+    /// Plain writes of one key each share one place in the pipeline. Not in a cluster, where each
+    /// may go to another shard or be redirected.
     fn run_of_writes(&mut self, input: &mut BytesMut, catalog: &Catalog, first: Command) -> bool {
         if self.routes.routing.is_cluster()
             || self.has_own
@@ -90,8 +94,7 @@ impl Turn<'_> {
         while count < room
             && let Some(request) = skimmer.advance()
             && let command = Command::of(request, catalog)
-            && (command.kind, command.signal, command.needs_own)
-                == (Kind::Write, Signal::Never, false)
+            && command.is_plain_write()
             && let Some(key) = command.keys.only(request)
         {
             keys[count] = self.proxy.store.hash(key);

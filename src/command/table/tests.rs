@@ -36,6 +36,17 @@ fn every_read_has_its_own_id() {
 }
 
 #[test]
+fn a_write_is_not_plain_if_its_reply_can_be_large_or_a_signal() {
+    let is_plain = |line| command(line).unwrap().is_plain_write();
+    for line in ["SET k v EX 1", "HSET k f v", "INCR k", "RPUSH k v"] {
+        assert!(is_plain(line), "{line}");
+    }
+    for line in ["GETEX k", "HGETEX k", "SORT k", "GEORADIUS k", "SET k v GET", "LPOP k", "GET k"] {
+        assert!(!is_plain(line), "{line}");
+    }
+}
+
+#[test]
 fn a_shortcut_gives_the_commands_row() {
     let shortcut = |line: &str| shortcut(OwnedRequest::new(line.split(' ')).view());
     for line in ["GET k", "get k", "gEt", "GET k extra", "SET k v", "set k nx", "Set get get"] {
