@@ -14,7 +14,7 @@ pub const READS: &[&str] = &[
     "MGET $string {|$string|$string $key $string}",
     "EXISTS $key {|$key $key}",
     "{TYPE|EXPIRETIME|PEXPIRETIME} $key",
-    "STRLEN $string",
+    "{STRLEN|DIGEST} $string",
     "{GETRANGE|SUBSTR} $string $index $index",
     "LCS $string $string {|LEN|IDX|IDX MINMATCHLEN 2|IDX WITHMATCHLEN}",
     "GETBIT $string $count",

@@ -70,13 +70,16 @@ fn malformed_requests_get_the_servers_error_and_never_reach_a_shared_connection(
         b"ECHO 'open\r\n",
         &endless("ECHO "),
         &endless("*"),
-        &endless("*1\r\n$"),
     ] {
         let after: &[u8] = if malformed.ends_with(b"\n") { b"SET after 1\r\n" } else { b"" };
         twins.assert_same_until_closed(
             &[b"INCR before\r\nGET cached\r\n", malformed, after].concat(),
         );
     }
+    // Redis 8.8 waits for the end of this one. The other servers give this error.
+    let mut client = twins.behind.client();
+    client.write(&endless("*1\r\n$"));
+    assert_eq!(client.read_until_closed(), b"-ERR Protocol error: too big bulk count string\r\n");
     assert_eq!(twins.behind.server.run("GET after"), "nil");
     twins.behind.assert_hit(&mut bystander, "GET cached", "nil");
     assert_eq!(twins.behind.proxy.metric("upstream_errors_total"), 0);

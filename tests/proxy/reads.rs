@@ -24,13 +24,14 @@ fn exchange(client: &mut Client, commands: &[Args]) -> Vec<Reply> {
 fn accepted_reads(setup: &Setup) -> Vec<Args> {
     let mut generator = Generator::new(2);
     let mut direct = setup.server.client();
-    let (mut accepted, has_arrays) = (Vec::new(), setup.server.has_command("ARGET"));
+    let mut accepted = Vec::new();
     for form in READS.iter().flat_map(|template| forms(template)) {
         let samples: Vec<_> = (0..8).flat_map(|_| generator.fill(&form)).collect();
         let replies = exchange(&mut direct, &samples);
         let good = samples.into_iter().zip(&replies).filter(|(_, reply)| !reply.is_error());
         let good: BTreeSet<_> = good.map(|(sample, _)| sample).collect();
-        let is_newer = version() < (8, 0) || (form.starts_with("AR") && !has_arrays);
+        let name = form.split(' ').next().expect("a name");
+        let is_newer = version() < (8, 0) || !setup.server.has_command(name);
         assert!(!good.is_empty() || is_newer, "`{form}` is wrong: {:?}", replies[0]);
         accepted.extend(good);
     }
