@@ -16,6 +16,7 @@ mod judge;
 mod lane;
 mod link;
 mod mailbox;
+mod pacing;
 mod recheck;
 mod routing;
 mod sentinel;

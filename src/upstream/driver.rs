@@ -11,6 +11,7 @@ use bytes::Bytes;
 use tokio::task::yield_now;
 
 use super::connection::{Connection, DATA_NAME, Role, State, Waiter};
+use super::pacing::Pacing;
 use super::{Failure, Login, Shard, Wire};
 use crate::clock::Time;
 use crate::metrics::{ConnectionKind, FlushCause};
@@ -30,6 +31,7 @@ struct Driver<'a> {
     gathered: Vec<u8>,
     /// Times one request at a time: when it was taken, and how many are ahead of it.
     stopwatch: Option<(Time, usize)>,
+    pacing: Pacing,
 }
 
 pub(super) async fn run(connection: Arc<Connection>, shard: Arc<Shard>, login: Login) {
@@ -54,6 +56,7 @@ pub(super) async fn run(connection: Arc<Connection>, shard: Arc<Shard>, login: L
                 waiting: &mut waiting,
                 gathered: Vec::new(),
                 stopwatch: None,
+                pacing: Pacing::default(),
             };
             if let Err(error) = driver.pump().await {
                 shard.connection_lost(&connection, &error, !driver.waiting.is_empty());
@@ -109,7 +112,10 @@ impl Driver<'_> {
         let mut queue = self.connection.queue.lock();
         let ahead = self.waiting.len();
         // While the socket is full, requests stay in the queue, where they count against its limit.
-        if self.wire.output.is_flushed() && !queue.waiters.is_empty() {
+        if self.wire.output.is_flushed()
+            && !queue.waiters.is_empty()
+            && !self.pacing.should_wait(ahead, queue.waiters.len(), queue.output.len())
+        {
             std::mem::swap(&mut self.wire.output, &mut queue.output);
             self.waiting.extend(queue.waiters.drain(..));
             if self.stopwatch.is_none() {
@@ -164,12 +170,10 @@ impl Driver<'_> {
         }
         self.stopwatch = match self.stopwatch {
             Some((started, 0)) => {
+                let took = now.since(started);
+                self.pacing.note_round_trip(took);
                 if self.connection.role == Role::Data {
-                    self.shard
-                        .context
-                        .metrics
-                        .upstream_latency
-                        .observe(now.since(started).as_secs_f64());
+                    self.shard.context.metrics.upstream_latency.observe(took.as_secs_f64());
                 }
                 None
             }

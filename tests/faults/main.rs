@@ -14,6 +14,7 @@ mod fills;
 mod histories;
 mod lease;
 mod own_writes;
+mod pacing;
 mod recovery;
 mod rig;
 mod sentinel;
