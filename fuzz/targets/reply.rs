@@ -23,6 +23,17 @@ fuzz_target!(|data: &[u8]| {
         assert_eq!(scan(&input.stream, &pieces), whole, "a split changed the frames");
     }
 
+    let lifted = lift(&[&input.stream]);
+    for pieces in input.splits() {
+        assert_eq!(lift(&pieces), lifted, "a split changed which pushes are lifted");
+    }
+    if !input.stream.contains(&b'>') {
+        assert_eq!(lifted, whole.frames, "frames without a push were changed");
+    }
+    for frame in &lifted {
+        assert_eq!(value(&mut &frame[..], RESP3), Some(&frame[..]), "lifting broke a frame");
+    }
+
     let mut rest = input.stream.as_slice();
     let expected = std::iter::from_fn(|| value(&mut rest, RESP3));
     assert_eq!(whole.frames, expected.collect::<Vec<_>>(), "the reference parser disagrees");
@@ -47,6 +58,21 @@ fn scan<'a>(stream: &'a [u8], pieces: &[&[u8]]) -> Scanned<'a> {
         }
     }
     Scanned { frames, failed: false }
+}
+
+fn lift(pieces: &[&[u8]]) -> Vec<Vec<u8>> {
+    let (mut scanner, mut buffer, mut frames) = (ReplyScanner::default(), Vec::new(), Vec::new());
+    for piece in pieces {
+        buffer.extend_from_slice(piece);
+        loop {
+            match scanner.scan_lifting_pushes(&mut buffer) {
+                Ok(Some(length)) => frames.push(buffer.drain(..length).collect()),
+                Ok(None) => break,
+                Err(_) => return frames,
+            }
+        }
+    }
+    frames
 }
 
 /// Takes one whole value, made only of the types in `kinds`, off the front of `rest`.
