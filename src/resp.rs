@@ -7,12 +7,14 @@ mod downgrade;
 pub mod encode;
 mod frame;
 mod inline;
+mod lift;
 mod request;
 mod scan;
 mod skim;
 
 pub use downgrade::{Shape, downgrade};
 pub use frame::Frame;
+pub use lift::PushLifter;
 pub use request::{OwnedRequest, ProtocolError, Request, RequestLimits, RequestParser};
 pub use scan::{BadReply, ReplyScanner};
 pub use skim::Skimmer;

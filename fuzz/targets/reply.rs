@@ -4,7 +4,7 @@
 #![no_main]
 
 use libfuzzer_sys::fuzz_target;
-use nearside::internals::resp::{Frame, ReplyScanner, Shape, downgrade};
+use nearside::internals::resp::{Frame, PushLifter, ReplyScanner, Shape, downgrade};
 use nearside_fuzz::Input;
 
 const RESP2: &[u8] = b"+-:$*";
@@ -61,11 +61,11 @@ fn scan<'a>(stream: &'a [u8], pieces: &[&[u8]]) -> Scanned<'a> {
 }
 
 fn lift(pieces: &[&[u8]]) -> Vec<Vec<u8>> {
-    let (mut scanner, mut buffer, mut frames) = (ReplyScanner::default(), Vec::new(), Vec::new());
+    let (mut scanner, mut buffer, mut frames) = (PushLifter::default(), Vec::new(), Vec::new());
     for piece in pieces {
         buffer.extend_from_slice(piece);
         loop {
-            match scanner.scan_lifting_pushes(&mut buffer) {
+            match scanner.scan(&mut buffer) {
                 Ok(Some(length)) => frames.push(buffer.drain(..length).collect()),
                 Ok(None) => break,
                 Err(_) => return frames,

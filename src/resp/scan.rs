@@ -32,21 +32,20 @@ impl ReplyScanner {
         self.scan_until(buffer, |_| false)
     }
 
-    /// Like [`scan`](Self::scan), but a push that lies inside the frame is moved in front of it and
-    /// reported first. Early releases of Redis 6.2 put invalidations among a reply's items.
+    /// Where the next value of the frame starts.
     #[inline]
-    pub fn scan_lifting_pushes(&mut self, buffer: &mut [u8]) -> Result<Option<usize>, BadReply> {
-        let is_inner_push = |at: usize| at > 0 && buffer.get(at) == Some(&b'>');
-        let length = self.scan_until(buffer, is_inner_push)?;
-        if !is_inner_push(self.position) {
-            return Ok(length);
-        }
-        let push = Self::default().scan(&buffer[self.position..])?;
-        Ok(push.inspect(|&length| buffer[..self.position + length].rotate_right(length)))
+    pub(super) fn position(&self) -> usize {
+        self.position
     }
 
+    /// Passes over bytes that are none of the frame's values.
+    pub(super) fn skip(&mut self, length: usize) {
+        self.position += length;
+    }
+
+    /// Like [`scan`](Self::scan), but goes no further than a value at which `stop_at` says so.
     #[inline]
-    fn scan_until(
+    pub(super) fn scan_until(
         &mut self,
         buffer: &[u8],
         stop_at: impl Fn(usize) -> bool,

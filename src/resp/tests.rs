@@ -155,15 +155,26 @@ fn pushes_inside_a_reply_are_lifted_out_however_the_bytes_arrive() {
     let input = format!("{a}*2\r\n{b}$1\r\n>\r\n*2\r\n+>\r\n{c}{d}_\r\n{a}:1\r\n");
     let expected = [&a, &b, &c, &d, "*2\r\n$1\r\n>\r\n*2\r\n+>\r\n_\r\n", &a, ":1\r\n"];
     for step in 1..=input.len() {
-        let (mut scanner, mut buffer, mut found) = (ReplyScanner::default(), vec![], vec![]);
+        let (mut scanner, mut buffer, mut found) = (PushLifter::default(), vec![], vec![]);
         for chunk in input.as_bytes().chunks(step) {
             buffer.extend_from_slice(chunk);
-            while let Some(length) = scanner.scan_lifting_pushes(&mut buffer).unwrap() {
+            while let Some(length) = scanner.scan(&mut buffer).unwrap() {
                 found.push(String::from_utf8(buffer.drain(..length).collect()).unwrap());
             }
         }
         assert_eq!(found, expected, "{step} bytes at a time");
     }
+}
+
+#[test]
+fn a_reply_is_rearranged_once_however_many_pushes_it_holds() {
+    let (push, item) = (">1\r\n+push\r\n", "+item\r\n");
+    let input = format!("*1000\r\n{}", format!("{push}{item}").repeat(1000)).into_bytes();
+    let (mut scanner, mut buffer) = (PushLifter::default(), input.clone());
+    assert_eq!(scanner.scan(&mut buffer[..input.len() - 1]), Ok(None));
+    assert!(buffer == input, "an unfinished reply was changed");
+    assert_eq!(scanner.scan(&mut buffer), Ok(Some(push.len())));
+    assert!(buffer == format!("{}*1000\r\n{}", push.repeat(1000), item.repeat(1000)).as_bytes());
 }
 
 #[test]

@@ -80,7 +80,7 @@ impl Driver<'_> {
     async fn pump(&mut self) -> io::Result<()> {
         while let Some(read) = poll_fn(|cx| self.poll_io(cx)).await? {
             let now = Time::now();
-            while let Some(frame) = self.wire.next_shared_frame()? {
+            while let Some(frame) = self.wire.next_frame()? {
                 if self.is_message(Frame(&frame)) {
                     self.apply_message(Frame(&frame), now).await;
                 } else {

@@ -11,14 +11,14 @@ use prometheus::IntGauge;
 use tokio::io::AsyncWrite;
 
 use crate::net::{Inbox, Outbox, Stream};
-use crate::resp::{BadReply, ReplyScanner, encode};
+use crate::resp::{PushLifter, encode};
 
 pub struct Wire {
     pub output: Outbox,
     pub input: Inbox,
     pub peer: SocketAddr,
     stream: Stream,
-    scanner: ReplyScanner,
+    scanner: PushLifter,
     open: IntGauge,
 }
 
@@ -30,7 +30,7 @@ impl Wire {
             input: Inbox::default(),
             peer,
             stream,
-            scanner: ReplyScanner::default(),
+            scanner: PushLifter::default(),
             open,
         }
     }
@@ -59,26 +59,20 @@ impl Wire {
         })
     }
 
-    /// The next frame, if all of it has been read, with any push inside it given first. Not for a
-    /// client's own connection, where the reply to EXEC rightly holds those of SUBSCRIBE.
+    /// The next frame, if all of it has been read, with any push inside it given first. A reply that
+    /// counts pushes among its items, as EXEC's does after a SUBSCRIBE, cannot be read this way.
     #[inline]
-    pub(super) fn next_shared_frame(&mut self) -> io::Result<Option<Bytes>> {
-        self.next_frame(ReplyScanner::scan_lifting_pushes)
-    }
-
-    #[inline]
-    fn next_frame(
-        &mut self,
-        scan: impl FnOnce(&mut ReplyScanner, &mut [u8]) -> Result<Option<usize>, BadReply>,
-    ) -> io::Result<Option<Bytes>> {
+    pub(super) fn next_frame(&mut self) -> io::Result<Option<Bytes>> {
         let bytes = &mut self.input.bytes;
         // The commonest reply needs neither a scan nor a share of the buffer.
         if bytes.starts_with(&encode::OK) {
             bytes.advance(encode::OK.len());
-            self.scanner = ReplyScanner::default();
+            self.scanner = PushLifter::default();
             return Ok(Some(encode::OK));
         }
-        let length = scan(&mut self.scanner, bytes)
+        let length = self
+            .scanner
+            .scan(bytes)
             .map_err(|bad| io::Error::new(io::ErrorKind::InvalidData, bad))?;
         Ok(length.map(|length| bytes.split_to(length).freeze()))
     }
@@ -88,7 +82,7 @@ impl Wire {
         // A server that has stopped reading may still have said why.
         let written = self.poll_flush(cx);
         loop {
-            if let Some(frame) = self.next_frame(|scanner, bytes| scanner.scan(bytes))? {
+            if let Some(frame) = self.next_frame()? {
                 return Poll::Ready(Ok(frame));
             }
             if self.poll_fill(cx)?.is_pending() {

@@ -222,6 +222,21 @@ fn a_client_with_its_own_tracking_gets_its_own_invalidations() {
     }
 }
 
+/// Redis 6.2.6 sends the invalidation after the header of ZPOPMIN's reply.
+#[test]
+fn a_clients_own_invalidation_inside_a_reply_is_not_taken_for_an_item() {
+    let setup = Setup::new();
+    setup.server.run("ZADD z 1 a 2 b 3 c");
+    let mut tracker = setup.client().speaking(3);
+    tracker.must("CLIENT TRACKING ON");
+    tracker.must("ZCARD z");
+    tracker.send_all(&["ZPOPMIN z 2", "ZCARD z"]);
+    let (pushes, replies): (Vec<_>, Vec<_>) =
+        tracker.read_many(3).into_iter().partition(|reply| reply.bytes.starts_with(b">"));
+    assert_eq!(pushes, ["[invalidate, [z]]"]);
+    assert_eq!(replies, ["[[a, 1], [b, 2]]", "1"]);
+}
+
 #[test]
 fn a_client_can_redirect_its_invalidations_to_another_client_of_the_proxy() {
     let setup = Setup::new();

@@ -160,3 +160,29 @@ fn writes_show_at_once_even_after_a_transaction_that_changed_the_protocol() {
     }
     assert!(setup.proxy.hits() > 0);
 }
+
+/// Up to Redis 7.0 the message comes among the items of EXEC's reply.
+#[test]
+fn a_message_that_a_transaction_sends_to_its_own_client_is_not_taken_for_a_reply() {
+    let setup = Setup::new();
+    let mut client = setup.client().speaking(3);
+    setup.server.run("SET k zero");
+    client.must("SUBSCRIBE news");
+    client.send_all(&["MULTI", "PUBLISH news x", "EXEC", "LPOP k", "SELECT 1"]);
+    let (messages, replies): (Vec<_>, Vec<_>) =
+        client.read_many(6).into_iter().partition(|reply| reply.bytes.starts_with(b">"));
+    assert_eq!(messages, ["[message, news, x]"]);
+    assert_eq!(replies[..3], ["OK", "QUEUED", "[1]"]);
+    replies[3].assert_error("WRONGTYPE");
+    client.must("UNSUBSCRIBE");
+    assert_eq!(client.run("GET k"), "nil");
+}
+
+#[test]
+fn a_subscription_in_a_transaction_is_confirmed_inside_the_reply() {
+    let setup = Setup::new();
+    let script = ["MULTI", "SUBSCRIBE news", "EXEC", "ECHO end"];
+    let [direct, proxied] =
+        [setup.server.client(), setup.client()].map(|client| client.speaking(3).pipeline(&script));
+    assert_eq!(proxied, direct);
+}
